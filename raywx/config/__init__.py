@@ -1,0 +1,1 @@
+"""The run configuration: its schema, and reading it from YAML and overrides."""

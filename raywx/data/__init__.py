@@ -1,0 +1,1 @@
+"""Users' files, calendars, and the run's stores."""

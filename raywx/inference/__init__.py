@@ -1,0 +1,1 @@
+"""A trained run applied to a GCM. No Ray."""

@@ -1,0 +1,1 @@
+"""Grids, harmonics, the wavelet frame, regions and cones. Arrays only."""

@@ -1,0 +1,1 @@
+"""Shards, their Ray actors, the coordinator and checkpoints."""
