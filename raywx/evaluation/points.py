@@ -1,0 +1,87 @@
+"""The places at which single time series are shown."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from raywx.errors import ConfigError
+from raywx.evaluation.grid import spacing
+
+CITIES = {
+    "Paris": (48.86, 2.35),
+    "London": (51.51, -0.13),
+    "Amsterdam": (52.37, 4.90),
+    "Berlin": (52.52, 13.40),
+    "Copenhagen": (55.68, 12.57),
+    "Dublin": (53.35, -6.26),
+    "Lisbon": (38.72, -9.14),
+    "Madrid": (40.42, -3.70),
+    "Rome": (41.90, 12.50),
+}
+
+
+@dataclass(frozen=True)
+class Point:
+    """A name, and the grid point that stands for it."""
+
+    name: str
+    row: int
+    column: int
+
+
+def position_label(lat: float, lon: float) -> str:
+    """A position such as `47.5°N 5°W`."""
+    east = (lon + 180) % 360 - 180
+    return f"{abs(lat):.5g}°{'S' if lat < 0 else 'N'} {abs(east):.5g}°{'W' if east < 0 else 'E'}"
+
+
+def _nearest(name: str, at: tuple[float, float], lat: np.ndarray, lon: np.ndarray) -> Point | None:
+    """None if the place is more than one grid spacing from every grid point.
+
+    A region's edge can lie nearly that far outside its last row or column.
+    """
+    north, east = np.abs(lat - at[0]), np.abs((lon - at[1] + 180) % 360 - 180)
+    reach = min(spacing(lat), spacing(lon), 45)
+    if not (abs(at[0]) <= 90 and north.min() < reach and east.min() < reach):
+        return None
+    return Point(name, int(north.argmin()), int(east.argmin()))
+
+
+def check_points(
+    points: Mapping[str, tuple[float, float]], lat: np.ndarray, lon: np.ndarray
+) -> None:
+    """Raise a ConfigError if one of the user's points is outside the output grid."""
+    for name, at in points.items():
+        if _nearest(name, at, np.asarray(lat), np.asarray(lon)) is None:
+            raise ConfigError(
+                f"evaluate.points: {name!r} at [{at[0]:g}, {at[1]:g}] is outside the output grid "
+                f"(lat {lat[0]:g} to {lat[-1]:g}, lon {lon[0]:g} to {lon[-1]:g}); "
+                "give it as [lat, lon] inside the region, or widen `region`"
+            )
+
+
+def choose_points(
+    points: Mapping[str, tuple[float, float]], lat: np.ndarray, lon: np.ndarray
+) -> list[Point]:
+    """The user's points; else the cities inside the grid; else evenly spread grid points."""
+    check_points(points, lat, lon)
+    if points:
+        return [point for name, at in points.items() if (point := _nearest(name, at, lat, lon))]
+    cities: dict[tuple[int, int], Point] = {}
+    for name, at in CITIES.items():
+        inside = lat[0] <= at[0] <= lat[-1] and (at[1] - lon[0]) % 360 <= _width(lon)
+        # On a coarse grid two cities share a point, which is worth showing once.
+        if inside and (point := _nearest(name, at, lat, lon)):
+            cities.setdefault((point.row, point.column), point)
+    rows, columns = (sorted({len(axis) * i // 6 for i in (1, 3, 5)}) for axis in (lat, lon))
+    return list(cities.values()) or [
+        Point(position_label(lat[row], lon[column]), row, column)
+        for row in reversed(rows)
+        for column in columns
+    ]
+
+
+def _width(lon: np.ndarray) -> float:
+    span = float(lon[-1] - lon[0])
+    return 360 if len(lon) > 1 and span + 1.01 * spacing(lon) > 360 else span

@@ -1,0 +1,78 @@
+"""The scores as plain text for a terminal."""
+
+import textwrap
+from typing import Any
+
+from raywx.evaluation.names import ROW_LABELS, SCORES, STAGE_LABELS, STAGES
+
+WIDTH = 100
+_LABEL, _CELL = 16, 14
+
+
+def summary(scores: dict[str, Any]) -> str:
+    """The headline tables, the checks of the fine scales, the caveats and the verdict."""
+    lines = []
+    for stage in STAGES:
+        lines += [STAGE_LABELS[stage], *_table(scores[stage]), ""]
+    legend = (
+        "Errors: lower is better. kept is the correlation with the raw GCM. The floor is the "
+        "reference's training data against its test data. +- is half the 95% interval."
+    )
+    if any(cell["short"] for s in STAGES for row in scores[s].values() for cell in row.values()):
+        legend += " * marks a score that the data is too short for."
+    lines += [*_wrapped(legend), ""]
+    if checks := _fine_scales(scores):
+        lines += [*checks, ""]
+    for note in scores["notes"]:
+        lines += _wrapped(f"Note: {note}", "  ")
+    lines += [""] * bool(scores["notes"]) + ["Verdict"]
+    for sentence in scores["verdict"]["sentences"]:
+        lines += _wrapped(f"- {sentence}", "  ")
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _table(rows: dict[str, Any]) -> list[str]:
+    lines = [" " * _LABEL + "".join(score.ljust(_CELL) for score in SCORES)]
+    for row, cells in rows.items():
+        texts = (_cell(cells[score]).ljust(_CELL) for score in SCORES)
+        lines.append(f"  {ROW_LABELS[row]}".ljust(_LABEL) + "".join(texts))
+    return lines
+
+
+def _cell(cell: dict[str, Any]) -> str:
+    mark = "*" if cell["short"] else ""
+    if cell["value"] is None:
+        return "-" + mark
+    if abs(cell["value"]) >= 100:
+        return f"{cell['value']:.3g}{mark}"
+    value = f"{cell['value']:.{3 if cell['value'] < 9.9995 else 2}f}"
+    if mark or cell["low"] is None:
+        return value + mark
+    half = (cell["high"] - cell["low"]) / 2
+    return f"{value} +-" + (f"{half:.3f}"[1:] if half < 0.9995 else f"{half:.3g}"[:4])
+
+
+def _fine_scales(scores: dict[str, Any]) -> list[str]:
+    lines = []
+    if added := scores.get("added_scales"):
+        ratios = _ratios({name: cell["value"] for name, cell in added["variables"].items()})
+        lines += _wrapped(f"Added scales, standard deviation over the reference's: {ratios}", "  ")
+    for level in scores.get("levels", []):
+        if level["fine"]:
+            lines += _wrapped(f"  level {level['level']}: {_ratios(level['variables'])}", "    ")
+    if alone := scores.get("step2_alone"):
+        for name in ("rmse", "crps"):
+            values = {ROW_LABELS[row]: cells[name]["value"] for row, cells in alone["rows"].items()}
+            lines += _wrapped(f"Step 2 alone, {name.upper()}: {_ratios(values, 3)}", "  ")
+    return lines
+
+
+def _ratios(values: dict[str, float | None], digits: int = 2) -> str:
+    return "; ".join(
+        f"{name} {'-' if value is None else format(value, f'.{digits}f')}"
+        for name, value in values.items()
+    )
+
+
+def _wrapped(text: str, indent: str = "") -> list[str]:
+    return textwrap.wrap(text, WIDTH, subsequent_indent=indent)

@@ -1,0 +1,121 @@
+"""One table of scores: rows against one reference, with paired block-bootstrap intervals."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from raywx.data.times import DAY
+from raywx.evaluation import bootstrap
+from raywx.evaluation.blocks import Blocks, cut
+from raywx.evaluation.evidence import Fields
+from raywx.evaluation.grid import Grid
+from raywx.evaluation.metrics import TAILS, Scorer
+from raywx.evaluation.names import ERRORS
+from raywx.evaluation.seasons import Matched
+from raywx.evaluation.statistics import SEGMENT, segment_starts
+
+FEWEST_BLOCKS = 8
+FEWEST_SEGMENTS = 6
+FEWEST_TAIL_STEPS = round(2 / TAILS[0])  # two values beyond the outermost quantile
+FEWEST_QUARTER_DAYS = 30
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """A record's blocks, and weights (1 + resample, block) on them."""
+
+    blocks: Blocks
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, members: list[Fields], resamples: int, rng: np.random.Generator) -> "Resampling":
+        blocks = cut([member.times for member in members])
+        return cls(blocks, bootstrap.weights(blocks, resamples, rng))
+
+
+def why_short(score: str, *records: Blocks) -> str | None:
+    """Why the records are too short for the score and its interval, or None if they are not."""
+    steps = min(blocks.steps for blocks in records)
+    if score == "tails" and steps < FEWEST_TAIL_STEPS:
+        return f"{steps} time steps, where the 0.5% quantile needs {FEWEST_TAIL_STEPS}"
+    if score == "spectrum":
+        segments = min(len(segment_starts(blocks)) for blocks in records)
+        if segments < FEWEST_SEGMENTS:
+            return f"{segments} of the {FEWEST_SEGMENTS} segments of {SEGMENT} steps that it needs"
+    if score == "seasons":
+        days = [np.bincount(b.quarters, b.sizes, minlength=4) * b.step / DAY for b in records]
+        if (quarters := int((np.min(days, axis=0) >= FEWEST_QUARTER_DAYS).sum())) < 4:
+            return f"{quarters} of the 4 quarters have {FEWEST_QUARTER_DAYS} days of data"
+    if (count := min(map(len, records))) < FEWEST_BLOCKS:
+        return f"{count} of the {FEWEST_BLOCKS} blocks of time that an interval needs"
+    return None
+
+
+class Table:
+    """Rows on the GCM's times share their resamples, and all rows share the reference's."""
+
+    def __init__(self, matched: Matched, grid: Grid, resamples: int, seed: int) -> None:
+        rng = np.random.default_rng(seed)
+        self._matched = matched
+        self._scorer = Scorer(matched.reference, grid)
+        self.reference_side = Resampling.of([matched.reference], resamples, rng)
+        self.gcm_side = Resampling.of(matched.gcm, resamples, rng)
+        self._floor_side = Resampling.of([matched.floor], resamples, rng)
+        self._draws: dict[str, dict[str, np.ndarray | None]] = {}
+
+    def fill(self, baselines: Iterable[tuple[str, list[Fields]]]) -> "Table":
+        """Score the GCM, the baselines, raywx and the floor."""
+        self.add("gcm", self._matched.gcm)
+        for row, members in baselines:
+            self.add(row, members)
+        self.add("raywx", self._matched.raywx)
+        self.add("floor", [self._matched.floor])
+        return self
+
+    def add(self, row: str, members: list[Fields]) -> None:
+        side = self._side(row)
+        gcm = None if row == "floor" else self._matched.gcm
+        draws = self._scorer.scores(
+            members, gcm, side.blocks, side.weights, self.reference_side.weights
+        )
+        self._draws[row] = {
+            score: bootstrap.deflated(values) if score in ERRORS and values is not None else values
+            for score, values in draws.items()
+        }
+
+    def rows(self) -> dict[str, dict[str, Any]]:
+        """Row, then score, then its value, interval and reason for being too short."""
+        return {
+            row: {
+                score: {**bootstrap.interval(values), "short": self._why_short(row, score)}
+                for score, values in draws.items()
+            }
+            for row, draws in self._draws.items()
+        }
+
+    def differences(self) -> dict[str, dict[str, Any]]:
+        """Row, then score: raywx's error minus that row's, with its paired interval."""
+        own = self._draws["raywx"]
+        return {
+            row: {score: bootstrap.interval(_minus(own[score], draws[score])) for score in ERRORS}
+            for row, draws in self._draws.items()
+            if row != "raywx"
+        }
+
+    def _side(self, row: str) -> Resampling:
+        return self._floor_side if row == "floor" else self.gcm_side
+
+    def _why_short(self, row: str, score: str) -> str | None:
+        own = self._side(row).blocks
+        if score == "kept":
+            return None if row == "floor" else why_short(score, own)
+        reason = why_short(score, own, self.reference_side.blocks)
+        if reason is None and self._draws[row][score] is None:
+            return "the grid is too small, the record too broken or the reference constant"
+        return reason
+
+
+def _minus(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    return None if first is None or second is None else first - second
