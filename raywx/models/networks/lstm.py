@@ -13,19 +13,23 @@ class Lstm(Network):
     """An LSTM whose state is zero at the start of each window.
 
     The gates are in torch's order (input, forget, candidate, output) and have one bias, where
-    `nn.LSTM` has two that it adds. `as_module` maps (window, step, input) to (window, step, output).
+    `nn.LSTM` has two that it adds.
+
+    `as_module` maps (window, step, input) to (window, step, output).
     """
 
     burn_in = 8
+    _kernel = "lstm"
 
     def __init__(
         self, inputs: int, outputs: int, hidden: int, *, tile_bytes: int = DEFAULT_TILE_BYTES
     ) -> None:
         bound = max(hidden, 1) ** -0.5
+        # The kernel relies on this order.
         body = {
             "input.weight": Parameter((inputs, 4 * hidden), bound),
-            "recurrent.weight": Parameter((hidden, 4 * hidden), bound),
             "gates.bias": Parameter((4 * hidden,), bound),
+            "recurrent.weight": Parameter((hidden, 4 * hidden), bound),
         }
         super().__init__(inputs, outputs, body, hidden, tile_bytes)
         self.hidden = hidden

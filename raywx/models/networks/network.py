@@ -10,9 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from raywx.models.networks.compiled import KernelCall
+from raywx.models.networks.compiler import load_kernel
 from raywx.models.networks.inputs import Inputs, Tile, tiles
 
 Weights = dict[str, Tensor]
+Backend = Literal["compiled", "torch"]
 
 DEFAULT_TILE_BYTES = 256 * 2**20
 _CPU_TILE_BYTES = 16 * 2**20
@@ -30,6 +33,8 @@ class Tape:
     """Activations of the leading tiles of a forward pass; backward recomputes the others."""
 
     tiles: list[list[Tensor]]
+    backend: Backend
+    shape: tuple[int, ...]
 
     @property
     def nbytes(self) -> int:
@@ -51,6 +56,7 @@ class Network(ABC):
     burn_in: int
     flops: int
     backward_flops: int
+    _kernel: str
 
     def __init__(
         self, inputs: int, outputs: int, body: dict[str, Parameter], width: int, tile_bytes: int
@@ -85,9 +91,10 @@ class Network(ABC):
             weights[name] = torch.from_numpy(values)
         return weights
 
-    def backend(self, device: torch.device | str) -> Literal["compiled", "torch"]:
+    def backend(self, device: torch.device | str) -> Backend:
         """Name the implementation that float32 tensors on `device` get."""
-        return "torch"
+        on_cpu = torch.device(device).type == "cpu"
+        return "compiled" if on_cpu and load_kernel(self._kernel) else "torch"
 
     @torch.no_grad()
     def forward(
@@ -96,6 +103,9 @@ class Network(ABC):
         """Return the outputs (center, output, window, kept step) and a tape for `backward`."""
         self._check(weights, inputs)
         outputs = inputs.series.new_empty(self._output_shape(inputs))
+        if call := self._kernel_call(weights, inputs):
+            block = call.forward(outputs, keep_bytes)
+            return outputs, None if block is None else Tape([[block]], "compiled", outputs.shape)
         kept: list[list[Tensor]] = []
         for tile in self._tiles(weights, inputs):
             own = _select(weights, tile)
@@ -107,7 +117,7 @@ class Network(ABC):
             keep_bytes -= _nbytes([features, *saved])
             if keep_bytes >= 0:
                 kept.append([features, *saved])
-        return outputs, Tape(kept) if kept else None
+        return outputs, Tape(kept, "torch", outputs.shape) if kept else None
 
     @torch.no_grad()
     def backward(
@@ -122,6 +132,12 @@ class Network(ABC):
             raise ValueError(
                 f"the gradient is {tuple(gradient.shape)}, the outputs {self._output_shape(inputs)}"
             )
+        call = self._kernel_call(weights, inputs)
+        if tape and (tape.backend, tape.shape) != ("compiled" if call else "torch", gradient.shape):
+            raise ValueError("the tape comes from another network or other inputs")
+        if call:
+            gradients = call.backward(gradient, tape.tiles[0][0] if tape else None)
+            return dict(zip(self._parameters, gradients, strict=True))
         totals = {name: weights[name].new_zeros(weights[name].shape) for name in self._parameters}
         kept = iter(tape.tiles if tape else ())
         for tile in self._tiles(weights, inputs):
@@ -188,6 +204,13 @@ class Network(ABC):
     @abstractmethod
     def _views(self, tensors: dict[str, Tensor]) -> Weights:
         """View the stock network's named tensors in the layout of one group."""
+
+    def _kernel_call(self, weights: Weights, inputs: Inputs) -> KernelCall | None:
+        ordered = [weights[name] for name in self._parameters]
+        suitable = all(t.is_cpu and t.dtype == torch.float32 for t in (inputs.series, *ordered))
+        if suitable and inputs.centers and inputs.windows and (kernel := load_kernel(self._kernel)):
+            return KernelCall(kernel, ordered, inputs, self.burn_in)
+        return None
 
     def _output_shape(self, inputs: Inputs) -> tuple[int, int, int, int]:
         return inputs.centers, self.outputs, inputs.windows, inputs.steps - self.burn_in

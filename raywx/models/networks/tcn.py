@@ -19,6 +19,8 @@ class Tcn(Network):
     `as_module` maps (window, input, step) to (window, output, step).
     """
 
+    _kernel = "tcn"
+
     def __init__(
         self,
         inputs: int,
@@ -30,7 +32,7 @@ class Tcn(Network):
     ) -> None:
         if min(inputs, channels, blocks) < 1:
             raise ValueError("a TCN needs at least one input, one channel and one block")
-        body = {}
+        body = {}  # The kernel relies on the order.
         layers = [("skip", 1, inputs)]
         layers += [(f"conv{i}", 2, channels if i else inputs) for i in range(2 * blocks)]
         for name, taps, width in layers:

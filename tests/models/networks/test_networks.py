@@ -15,7 +15,8 @@ NETWORKS = {
 
 def problem(network, centers=3, windows=5, kept=11, static=2, shared=False, dtype=torch.float32):
     """Return random weights, inputs and an output gradient."""
-    generator = torch.Generator().manual_seed(0)
+    # With seed 0 one ReLU input is 4e-10, where rounding decides the gradient.
+    generator = torch.Generator().manual_seed(1)
 
     def normal(*shape):
         return torch.randn(shape, generator=generator).to(dtype)
