@@ -1,0 +1,128 @@
+"""What every file format is reduced to: named arrays, as stored, with their attributes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from raywx.data.reader.locations import Location, reading, version
+from raywx.errors import InputError
+
+Index = tuple[slice, ...]
+
+
+class MissingChunkError(InputError):
+    """Part of an array was never stored, or has been lost."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array's description. `chunks` is the least that can be read along each dimension."""
+
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: np.dtype
+    attrs: dict[str, Any]
+    # Why it cannot be used and how to mend that, where the format alone already tells.
+    fault: str | None = None
+
+    def text(self, attribute: str) -> str:
+        return str(self.attrs.get(attribute, "")).strip()
+
+
+@dataclass(frozen=True)
+class Inventory:
+    """The stored objects of one array: which are there, their shape, and a hash of them."""
+
+    present: np.ndarray
+    shape: tuple[int, ...]
+    digest: str
+    absent_is_empty: bool
+
+
+class Contents(ABC):
+    """An open file."""
+
+    @property
+    @abstractmethod
+    def attrs(self) -> dict[str, Any]:
+        """The global attributes."""
+
+    @property
+    @abstractmethod
+    def variables(self) -> dict[str, Variable]:
+        """Every array, coordinates included."""
+
+    @abstractmethod
+    def read(self, name: str, index: Index) -> np.ndarray:
+        """Values as they are stored: neither unpacked nor masked."""
+
+    def read_sparse(self, name: str, index: Index) -> np.ndarray:
+        """Like `read`, but an absent chunk is no error if it reads as missing values."""
+        return self.read(name, index)
+
+    def coordinate(self, name: str) -> np.ndarray:
+        """All values of a small array."""
+        return self.read(name, (slice(None),) * len(self.variables[name].dims))
+
+    def inventory(self, name: str) -> Inventory | None:
+        """None unless the array's chunks are separate objects that can be listed."""
+        return None
+
+    def close(self) -> None:  # noqa: B027 - not every format holds a handle
+        """Release the file."""
+
+
+class File(ABC):
+    """A closed file, which can be pickled."""
+
+    name: str
+    # None for data that is in no file of its own.
+    path: str | None
+    # Changes with the content. None where only the values themselves can tell.
+    version: str | None
+
+    @abstractmethod
+    def _open(self) -> Contents: ...
+
+    @contextmanager
+    def open(self) -> Iterator[Contents]:
+        with reading(self.name):
+            contents = self._open()
+        with closing(contents):
+            yield contents
+
+
+class SingleFile(File):
+    """A format that keeps everything in one file."""
+
+    def __init__(self, location: Location, info: dict[str, Any]) -> None:
+        self.location = location
+        self.name = self.path = location.name
+        self.size: int = info["size"]
+        self.version = version(info)
+
+    @contextmanager
+    def open(self) -> Iterator[Contents]:
+        with reading(self.name):
+            fs, path = self.location.resolve()
+            if version(fs.info(path)) != self.version:
+                raise InputError(
+                    f"{self.name}: changed while it was being read; run again once it is complete"
+                )
+        with super().open() as contents:
+            yield contents
+
+
+def plain(value: Any) -> Any:
+    """An attribute as text, a number or a list of them."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.item() if value.size == 1 else value.tolist()
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    return value.decode(errors="replace").rstrip("\0") if isinstance(value, bytes) else value

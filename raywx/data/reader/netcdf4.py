@@ -1,0 +1,82 @@
+"""NetCDF 4, read as the HDF5 that it is, so that local files and URLs take the same path."""
+
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any
+
+import h5py
+import numpy as np
+
+from raywx.data.reader.files import Contents, Index, SingleFile, Variable, plain
+from raywx.data.reader.locations import DAMAGED, Location
+from raywx.errors import InputError
+
+_BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_", "REFERENCE_LIST", "_Netcdf4", "_NC", "_nc3")
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+
+
+class Netcdf4File(SingleFile):
+    def _open(self) -> Contents:
+        return _Netcdf4(self.location)
+
+
+class _Netcdf4(Contents):
+    def __init__(self, location: Location) -> None:
+        self._location = location
+        with ExitStack() as stack:
+            stream = stack.enter_context(location.open())
+            try:
+                self._file = stack.enter_context(h5py.File(stream, "r"))
+            except OSError as error:
+                if "truncated" not in str(error):
+                    raise
+                raise InputError(f"{location.name}: is truncated; {DAMAGED}") from error
+            self._handles = stack.pop_all()
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return _attributes(self._file)
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        arrays = {n: a for n, a in self._file.items() if isinstance(a, h5py.Dataset)}
+        # Asking HDF5 for the name behind a reference searches the whole file.
+        names = {array.id: name for name, array in arrays.items()}
+        variables = {}
+        for name, array in arrays.items():
+            if str(plain(array.attrs.get("NAME"))).startswith(_BARE_DIMENSION):
+                continue
+            scales = array.attrs.get("DIMENSION_LIST", [()] * array.ndim)
+            dims = tuple(
+                names.get(self._file[scale[0]].id, name) if len(scale) else name for scale in scales
+            )
+            chunks = array.chunks or (1,) * len(array.shape[:-2]) + array.shape[-2:]
+            attrs = _attributes(array)
+            variables[name] = Variable(name, dims, array.shape, chunks, array.dtype, attrs)
+        return variables
+
+    def read(self, name: str, index: Index) -> np.ndarray:
+        array = self._file[name]
+        pipeline = array.id.get_create_plist()
+        filters = [pipeline.get_filter(i)[0] for i in range(pipeline.get_nfilters())]
+        if all(h5py.h5z.filter_avail(code) for code in filters):
+            return np.asarray(array[index])
+        if not self._location.is_local:
+            raise InputError(
+                f"{self._location.name}: the compression of {name} can be read only from a local "
+                "file; download it, or compress it with zlib"
+            )
+        # The NetCDF library ships the filters that h5py lacks, such as Zstandard.
+        import netCDF4
+
+        with netCDF4.Dataset(self._location.url) as dataset:
+            dataset.set_auto_maskandscale(False)
+            return np.asarray(dataset[name][index])
+
+    def close(self) -> None:
+        self._handles.close()
+
+
+def _attributes(node: h5py.HLObject) -> dict[str, Any]:
+    values = {key: node.attrs[key] for key in node.attrs if not key.startswith(_BOOKKEEPING)}
+    return {key: "" if isinstance(v, h5py.Empty) else plain(v) for key, v in values.items()}

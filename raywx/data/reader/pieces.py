@@ -1,0 +1,83 @@
+"""One variable in one file, at one vertical level: the unit of reading."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from raywx.data.reader.files import Contents, File, Index
+from raywx.data.reader.locations import reading
+from raywx.data.reader.packing import Packing
+from raywx.sphere.grids import Grid
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Where a variable's fields lie in a file. A *row* is a position along its time dimension."""
+
+    file: File
+    variable: str
+    grid: Grid
+    packing: Packing
+    # The axis of each dimension, as `Layout.roles` names them.
+    roles: tuple[str, ...]
+    chunks: tuple[int, ...]
+    dtype: np.dtype
+    # Whether an absent chunk stands for missing values, as against zeros.
+    absent_is_empty: bool
+    vertical: int
+    # Positions along `expver`, in order of preference.
+    versions: tuple[int, ...]
+    # Changes with the stored values; None if only they themselves can tell.
+    version: str | None
+    member: int = 0
+
+    @property
+    def rows_per_chunk(self) -> int:
+        return self.chunks[self.roles.index("time")] if "time" in self.roles else 1
+
+    @property
+    def row_bytes(self) -> int:
+        return prod(self.grid.shape) * self.dtype.itemsize * len(self.versions)
+
+    def _index(self, rows: slice, corner: bool) -> Index:
+        """The stored region of some rows; with `corner`, only what their first chunk covers."""
+        fixed = {"vertical": self.vertical, "member": self.member}
+        parts = {role: slice(i, i + 1) for role, i in fixed.items()} | {"time": rows}
+        if corner:
+            parts |= {r: slice(0, self.chunks[self.roles.index(r)]) for r in ("lat", "lon")}
+        return tuple(parts.get(role, slice(None)) for role in self.roles)
+
+    def read(self, contents: Contents, rows: np.ndarray) -> np.ndarray:
+        """Stored values (row, lat, lon) of rising rows, reading each chunk that holds one once."""
+        strides = np.unique(np.diff(rows))
+        if len(strides) <= 1:
+            stride = int(strides[0]) if len(strides) else 1
+            return self._read(contents, slice(int(rows[0]), int(rows[-1]) + 1, stride))
+        runs = np.split(rows, np.flatnonzero(np.diff(rows // self.rows_per_chunk) > 1) + 1)
+        parts = [
+            self._read(contents, slice(int(run[0]), int(run[-1]) + 1))[run - run[0]] for run in runs
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def empty(self, contents: Contents, rows: np.ndarray, corner: bool) -> np.ndarray:
+        """Which rows hold no value at all; with `corner`, none in their first chunk."""
+        span = slice(int(rows.min()), int(rows.max()) + 1)
+        stored = self._read(contents, span, sparse=True, corner=corner)
+        return self.packing.missing(stored).all(axis=(1, 2))[rows - span.start]
+
+    def _read(
+        self, contents: Contents, rows: slice, sparse: bool = False, corner: bool = False
+    ) -> np.ndarray:
+        # Each version of ERA5 is empty where the other is not, and Zarr stores no empty chunks.
+        read = contents.read_sparse if sparse or len(self.versions) > 1 else contents.read
+        with reading(self.file.name):
+            stored = read(self.variable, self._index(rows, corner))
+        kept = [self.roles.index(r) for r in ("expver", "time", "lat", "lon") if r in self.roles]
+        stored = np.moveaxis(stored, kept, range(-len(kept), 0))
+        stored = stored.reshape(len(self.versions), -1, *stored.shape[-2:])
+        fields = stored[self.versions[0]]
+        for position in self.versions[1:]:
+            empty = self.packing.missing(fields).all(axis=(1, 2), keepdims=True)
+            fields = np.where(empty, stored[position], fields)
+        return fields

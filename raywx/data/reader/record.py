@@ -1,0 +1,160 @@
+"""One member of a source, ready to be read as spherical harmonics."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from raywx.data.reader.pieces import Piece
+from raywx.data.reader.streams import OpenFiles, Stream
+from raywx.data.reader.survey import FROM_WINDS, WINDS
+from raywx.data.times import TimeAxis, duration_label
+from raywx.errors import InputError
+from raywx.sphere import harmonics as transforms
+
+# The most that a batch takes in any one of its forms: fields, projections or harmonics.
+_BATCH_BYTES = 2**25
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """One member's variables through time. It holds no open file, and is cheap to pickle."""
+
+    name: str
+    times: TimeAxis
+    # By variable, in the order in which `harmonics` gives them.
+    units: dict[str, str]
+    attrs: dict[str, Any] = field(repr=False)
+    variable_attrs: dict[str, dict[str, str]]
+    member: int | None
+    band_limit: int
+    # By variable, or by wind for the variables that are derived from the winds.
+    streams: dict[str, Stream] = field(repr=False)
+    # From s-1 to the units wanted, for the variables that are derived from the winds.
+    derived_scales: dict[str, float] = field(repr=False)
+
+    @property
+    def files(self) -> list[str]:
+        """The paths or URLs of the files and stores that hold its times."""
+        pieces = [piece for stream in self.streams.values() for piece in stream.pieces]
+        return sorted({piece.file.path for piece in pieces if piece.file.path})
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of what `harmonics` would give. Only for a Dataset does it read the fields."""
+        digest = hashlib.sha256(json.dumps([self.times.to_json(), self.units]).encode())
+        for key, stream in self.streams.items():
+            digest.update(key.encode() + stream.owners.tobytes() + stream.rows.tobytes())
+            for p in stream.pieces:
+                place = (p.file.path, p.version, p.variable, p.vertical, p.member, p.packing)
+                points = np.array(p.grid.colatitudes + p.grid.longitudes, np.float32)
+                digest.update(repr(place).encode() + points.tobytes())
+            if any(piece.version is None for piece in stream.pieces):
+                with OpenFiles() as files:
+                    for batch in stream.batches(files, self.times, self._batch_size(1)):
+                        for _, _, fields in batch:
+                            digest.update(fields.tobytes())
+        return digest.hexdigest()
+
+    def select(self, index: slice | np.ndarray) -> "Record":
+        """Some of its times, by a slice, rising indices or a mask."""
+        streams = {key: stream.select(index) for key, stream in self.streams.items()}
+        return replace(self, times=self.times[index], streams=streams)
+
+    def at_step(self, step: int, like: TimeAxis) -> "Record":
+        """Thin to every `step` seconds, at the hours of the day of `like` or the nearest to them."""
+        seconds, own = self.times.seconds, self.times.step
+        if step == own:
+            return self
+        if len(seconds) > 1 and step % own:
+            relation = "coarser than" if own > step else "no divisor of"
+            raise self._wrong_step(own, relation, step)
+        if len(seconds) > 1 and np.diff(seconds).min() > step:
+            raise self._wrong_step(int(np.diff(seconds).min()), "coarser than", step)
+        phases, counts = np.unique(seconds % step, return_counts=True)
+        thinned = self
+        if len(phases) > 1:
+            # Hours that only a short, finely sampled stretch has would throw the rest away.
+            phases = phases[2 * counts >= counts.max()]
+            lead = (phases - (like.seconds[0] if len(like) else 0)) % step
+            thinned = self.select(seconds % step == phases[np.minimum(lead, step - lead).argmin()])
+        return replace(thinned, times=TimeAxis(thinned.times.seconds, self.times.calendar, step))
+
+    def _wrong_step(self, own: int, relation: str, step: int) -> InputError:
+        return InputError(
+            f"{self.name}: its time step of {duration_label(own)} is {relation} the GCM's "
+            f"{duration_label(step)}; give data at that step or a whole fraction of it, or thin "
+            "the GCM"
+        )
+
+    def spans(self, steps: int) -> list[tuple[int, int]]:
+        """Part the times into (start, stop) ranges of about `steps`, with no chunk in two.
+
+        Where variables are chunked so differently that no such cut is near, the cut follows the
+        variable with the longest chunks.
+        """
+        count = len(self.times)
+        if not count:
+            return []
+        clean = [stream.clean_cuts() for stream in self.streams.values()]
+        shared = np.flatnonzero(np.logical_and.reduce(clean)) + 1
+        coarsest = np.flatnonzero(min(clean, key=np.sum)) + 1
+        spans, start = [], 0
+        while start < count:
+            stop, fallback = (_cut(cuts, start, max(1, steps)) for cuts in (shared, coarsest))
+            if stop - start > 8 * max(steps, fallback - start):
+                stop = fallback
+            spans.append((start, stop))
+            start = stop
+        return spans
+
+    def harmonics(self, start: int, stop: int, band_limit: int) -> Iterator[np.ndarray]:
+        """Consecutive batches (time, variable, coefficient) of the times from start to stop."""
+        part = self.select(slice(start, stop))
+        if not len(part.times):
+            return
+        resolved, size = min(band_limit, self.band_limit), part._batch_size(band_limit)
+        with OpenFiles() as files:
+            readers = {k: s.batches(files, part.times, size) for k, s in part.streams.items()}
+            for _ in range(0, len(part.times), size):
+                projected = {
+                    key: _projected(next(reader), resolved, wind=key in WINDS)
+                    for key, reader in readers.items()
+                }
+                found = {}
+                if WINDS[0] in projected:
+                    derived = transforms.winds_from_projections(*map(projected.pop, WINDS))
+                    for name, values in zip(FROM_WINDS, derived, strict=True):
+                        found[name] = values * self.derived_scales.get(name, 1)
+                found |= {key: transforms.from_projection(p) for key, p in projected.items()}
+                batch = np.stack([found[variable] for variable in self.units], axis=1)
+                yield transforms.resize(batch, band_limit)
+
+    def _batch_size(self, band_limit: int) -> int:
+        points = max(
+            (prod(p.grid.shape) for s in self.streams.values() for p in s.pieces), default=1
+        )
+        arrays = max(len(self.streams), len(self.units))
+        return max(1, _BATCH_BYTES // (arrays * max(8 * points, 16 * band_limit**2)))
+
+
+def _cut(cuts: np.ndarray, start: int, steps: int) -> int:
+    """The last of the rising `cuts` within `steps` of `start`, or else the first after it."""
+    first = np.searchsorted(cuts, start, "right")
+    return int(cuts[max(first, np.searchsorted(cuts, start + steps, "right") - 1)])
+
+
+def _projected(
+    batch: list[tuple[Piece, np.ndarray, np.ndarray]], band_limit: int, wind: bool
+) -> np.ndarray:
+    count = sum(len(places) for _, places, _ in batch)
+    projected = np.empty((count, band_limit, band_limit), np.complex128)
+    for piece, places, stored in batch:
+        fields = piece.packing.unpack(stored)
+        projected[places] = transforms.project(fields, piece.grid, band_limit, wind)
+    return projected

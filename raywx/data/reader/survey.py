@@ -1,0 +1,235 @@
+"""Look through a source's files for the variables that are wanted, reading no fields."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from raywx.config.sources import Source, date_fields
+from raywx.data.reader import names
+from raywx.data.reader.files import Contents, File, Inventory
+from raywx.data.reader.layouts import Layout
+from raywx.data.reader.locations import reading
+from raywx.data.reader.packing import Packing
+from raywx.data.reader.pieces import Piece
+from raywx.data.reader.vertical import VerticalLevel, listing, parse_choice
+from raywx.data.times import in_periods
+from raywx.errors import InputError
+
+FROM_WINDS = ("vorticity", "divergence")
+# The keys of the winds, apart from those of variables that the user may call u and v.
+WINDS = ("wind:u", "wind:v")
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A variable as one file holds it. `rows` are those with a time, and `seconds` their times."""
+
+    piece: Piece
+    attrs: dict[str, Any]
+    file_attrs: dict[str, Any]
+    rows: np.ndarray
+    seconds: np.ndarray
+    calendar: str
+    vertical_level: VerticalLevel | None
+    # The length of the member dimension, if there is one.
+    member_count: int | None
+    member_labels: tuple[str, ...] | None
+    inventory: Inventory | None
+
+
+class Survey:
+    """What the files hold. A fault in a variable is raised only if that variable is then used."""
+
+    def __init__(
+        self, name: str, source: Source, files: Iterable[File], variables: Sequence[str], level: int
+    ) -> None:
+        self.name, self._source, self._level = name, source, level
+        choice = source.vertical_level
+        self._choice = None if choice is None else parse_choice(choice, name)
+        self._fields: dict[str, None] = {}
+        # By key, and by how well the vertical level fits: see `_fit`.
+        self._found: dict[str, dict[str, list[Finding | InputError]]] = defaultdict(dict)
+        self._levels: dict[str, list[VerticalLevel]] = defaultdict(list)
+        keys = [*variables, *(WINDS if set(variables) & set(FROM_WINDS) else ())]
+        for file in files:
+            with file.open() as contents, reading(file.name):
+                arrays = contents.variables.values()
+                self._fields |= {v.name: None for v in arrays if names.is_field(v)}
+                for key in keys:
+                    self._search(file, contents, key)
+
+    def _search(self, file: File, contents: Contents, key: str) -> None:
+        wanted, arrays = key.removeprefix("wind:"), contents.variables.values()
+        if wanted in self._source.names:
+            found = names.named(self._source.names[wanted], arrays)
+        else:
+            found = [] if key in WINDS else names.named(wanted, arrays)
+            found = found or names.candidates(wanted, arrays)
+        by_fit = defaultdict(list)
+        for variable in found:
+            layout = Layout(file, contents, variable)
+            try:
+                by_fit[self._fit(layout)].append(layout)
+                self._levels[key] += layout.vertical[1]
+            except InputError as error:
+                self._found[key].setdefault("unusable", []).append(error)
+        for fit, layouts in by_fit.items():
+            result: Finding | InputError
+            try:
+                if len(layouts) > 1:
+                    choices = [layout.variable.name for layout in layouts]
+                    raise layouts[0].error(
+                        f"{wanted} could be any of {', '.join(choices)}; choose with "
+                        f"`names: {{{wanted}: {choices[0]}}}` or `vertical_level`"
+                    )
+                result = self._examine(layouts[0])
+            except InputError as error:
+                result = error
+            self._found[key].setdefault(fit, []).append(result)
+
+    def _fit(self, layout: Layout) -> str:
+        """`chosen` if it has the chosen level, `unknown` or `surface` if it might, else `other`."""
+        dim, levels = layout.vertical
+        if self._choice is None or any(map(self._choice.selects, levels)):
+            return "chosen"
+        if not levels:
+            return "unknown"
+        return "surface" if layout.size(dim) == 1 and levels[0].kind == "height" else "other"
+
+    def _examine(self, layout: Layout) -> Finding:
+        variable, contents = layout.variable, layout.contents
+        grid = layout.grid(self._level)
+        rows, seconds, calendar = layout.times()
+        roles = layout.roles()
+        position, vertical_level = self._vertical_position(layout)
+        file_attrs = contents.attrs
+        # ARCO-ERA5 pads its axis by decades, and states the part that is filled.
+        if filled := _filled_period(file_attrs):
+            keep = in_periods(seconds, calendar, [filled])
+            rows, seconds = rows[keep], seconds[keep]
+        inventory = contents.inventory(variable.name)
+        version = layout.file.version
+        piece = Piece(
+            file=layout.file,
+            variable=variable.name,
+            grid=grid,
+            packing=Packing.of(variable),
+            roles=roles,
+            chunks=tuple(max(1, n) for n in variable.chunks),
+            dtype=variable.dtype,
+            absent_is_empty=inventory is not None and inventory.absent_is_empty,
+            vertical=position,
+            versions=layout.versions[1],
+            version=inventory.digest if inventory else version,
+        )
+        member_dim, labels = layout.members
+        return Finding(
+            piece=piece,
+            attrs=variable.attrs,
+            file_attrs=file_attrs,
+            rows=rows,
+            seconds=seconds,
+            calendar=calendar,
+            vertical_level=vertical_level,
+            member_count=None if member_dim is None else layout.size(member_dim),
+            member_labels=labels,
+            inventory=inventory,
+        )
+
+    def _vertical_position(self, layout: Layout) -> tuple[int, VerticalLevel | None]:
+        levels, name = layout.vertical[1], layout.variable.name
+        if len(levels) <= 1:
+            return 0, levels[0] if levels else None
+        if self._choice is None:
+            raise layout.error(
+                f"{name} has {len(levels)} vertical levels ({listing(levels)}) and none is "
+                f"chosen; give the source a key such as `vertical_level: {levels[0]}`"
+            )
+        matches = [i for i, level in enumerate(levels) if self._choice.selects(level)]
+        if len(matches) != 1:
+            raise layout.error(
+                f"vertical_level {self._choice} does not pick one level of {name} "
+                f"({listing(levels)}); write one of them with its units"
+            )
+        return matches[0], levels[matches[0]]
+
+    def _best_fit(self, key: str) -> int:
+        fits = ("chosen", "unknown", "surface", "other", "unusable")
+        return next((i for i, fit in enumerate(fits) if fit in self._found[key]), len(fits))
+
+    def keys_for(self, variable: str) -> tuple[str, ...]:
+        """The stored variables that `variable` is made from: itself, or the two winds."""
+        given = self._source.names
+        if variable in FROM_WINDS and variable not in given:
+            winds_are_better = max(map(self._best_fit, WINDS)) < self._best_fit(variable)
+            if winds_are_better or "u" in given or "v" in given:
+                return WINDS
+            if not self._found[variable] and any(self._found[key] for key in WINDS):
+                return WINDS
+        return (variable,)
+
+    def findings(self, keys: Sequence[str]) -> dict[str, list[Finding]]:
+        """The files' parts of each stored variable, all at one vertical level."""
+        # A variable of the surface may accompany one on the chosen level, but not stand for it.
+        accompanied = any("chosen" in self._found[key] for key in keys)
+        findings = {}
+        for key in keys:
+            found, wanted = self._found[key], key.removeprefix("wind:")
+            if not found:
+                raise self._absent(wanted)
+            usable = found.get("chosen", []) + found.get("unusable", [])
+            # A file that does not state its level is taken at the user's word.
+            usable += found.get("unknown", [])
+            if not usable and accompanied and key not in WINDS:
+                usable = found.get("surface", [])
+            if not usable:
+                raise InputError(
+                    f"{self.name}: {wanted} has no vertical level {self._choice}, only "
+                    f"{listing(self._levels[key])}; set `vertical_level` to one of those"
+                )
+            for result in usable:
+                if isinstance(result, InputError):
+                    raise result
+            findings[key] = [result for result in usable if isinstance(result, Finding)]
+        for together in [[key] for key in keys] + [[key for key in keys if key in WINDS]]:
+            _check_one_level([finding for key in together for finding in findings[key]])
+        return findings
+
+    def _absent(self, wanted: str) -> InputError:
+        fields = list(self._fields)
+        held = ", ".join(fields[:20]) + (", ..." if len(fields) > 20 else "") or "no fields"
+        if wanted in self._source.names:
+            return InputError(
+                f"{self.name}: has no variable {self._source.names[wanted]}, which `names` gives "
+                f"for {wanted}; it holds {held}"
+            )
+        derived = ", nor winds to derive it from" if wanted in FROM_WINDS else ""
+        return InputError(
+            f"{self.name}: has no {wanted}{derived} (it holds {held}); add the files that have "
+            f"it, or say which it is with `names: {{{wanted}: ...}}`"
+        )
+
+
+def _check_one_level(findings: list[Finding]) -> None:
+    known = [(f.vertical_level, f.piece) for f in findings if f.vertical_level is not None]
+    for level, piece in known[1:]:
+        first, other = known[0]
+        if not level.same(first):
+            raise InputError(
+                f"{piece.file.name}: {piece.variable} is at the vertical level {level}, but "
+                f"{other.variable} in {other.file.name} is at {first}; choose one with "
+                "`vertical_level`, written with its units"
+            )
+
+
+def _filled_period(attrs: dict[str, Any]) -> tuple[str, str] | None:
+    first = str(attrs.get("valid_time_start"))
+    last = str(attrs.get("valid_time_stop_era5t", attrs.get("valid_time_stop")))
+    try:
+        date_fields(first), date_fields(last)
+    except ValueError:
+        return None
+    return first, last

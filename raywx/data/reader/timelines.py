@@ -1,0 +1,250 @@
+"""Join the files' times into one axis: order, repeats, padding and absent chunks."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from raywx.data.reader import clocks
+from raywx.data.reader.locations import DAMAGED
+from raywx.data.reader.pieces import Piece
+from raywx.data.reader.streams import OpenFiles, Stream, unreadable
+from raywx.data.reader.survey import Finding
+from raywx.data.times import TimeAxis, in_periods, time_label
+from raywx.errors import InputError, RaywxWarning
+
+_COMPARED_BYTES = 2**24
+
+
+@dataclass(frozen=True)
+class _Timeline:
+    """A stream with its times in order, and whether some, or all, of each one's chunks are absent."""
+
+    stream: Stream
+    seconds: np.ndarray
+    holed: np.ndarray
+    unwritten: np.ndarray
+
+    def __getitem__(self, index: slice | np.ndarray) -> "_Timeline":
+        return _Timeline(
+            self.stream.select(index), self.seconds[index], self.holed[index], self.unwritten[index]
+        )
+
+    def piece_at(self, i: int) -> Piece:
+        return self.stream.pieces[self.stream.owners[i]]
+
+
+def join(
+    name: str, findings: dict[str, list[Finding]], member: int, period: tuple[str, str] | None
+) -> tuple[TimeAxis, dict[str, Stream]]:
+    """One member's time axis, and where each stored variable lies at each of its times."""
+    calendar = _calendar([finding for found in findings.values() for finding in found])
+    lines = {key: _ordered(found, member) for key, found in findings.items()}
+    with OpenFiles() as files:
+        for key, line in lines.items():
+            line = _in_period(name, line, calendar, period)
+            line.stream.check_memory()
+            lines[key] = _without_repeats(line, calendar, files)
+        seconds = _shared_times(list(lines.values()), calendar)
+        kept = _without_padding(name, list(lines.values()), calendar, files)
+    lines = {key: line[kept] for key, line in lines.items()}
+    for line in lines.values():
+        _check_chunks(line, calendar)
+    try:
+        times = TimeAxis(seconds[kept], calendar, clocks.step_of(seconds[kept], calendar))
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from error
+    return times, {key: line.stream for key, line in lines.items()}
+
+
+def _calendar(findings: list[Finding]) -> str:
+    first = findings[0]
+    for other in findings:
+        # The two Gregorian calendars count the same days, and name them alike since 1582.
+        pair = {first.calendar, other.calendar}
+        if len(pair) > 1 and pair != {"standard", "proleptic_gregorian"}:
+            raise InputError(
+                f"{other.piece.file.name}: has the calendar {other.calendar}, but "
+                f"{first.piece.file.name} has {first.calendar}; give each run as its own source"
+            )
+    return first.calendar
+
+
+def _ordered(findings: list[Finding], member: int) -> _Timeline:
+    pieces = tuple(replace(finding.piece, member=member) for finding in findings)
+    owners = np.repeat(np.arange(len(pieces)), [len(finding.rows) for finding in findings])
+    stream = Stream(pieces, owners, np.concatenate([finding.rows for finding in findings]))
+    seconds = np.concatenate([finding.seconds for finding in findings])
+    holed, unwritten = np.concatenate([_absent(finding, member) for finding in findings], axis=1)
+    return _Timeline(stream, seconds, holed, unwritten)[np.argsort(seconds, kind="stable")]
+
+
+def _absent(finding: Finding, member: int) -> np.ndarray:
+    """Whether (some, all) chunks are absent, for each row of a finding."""
+    inventory, piece = finding.inventory, finding.piece
+    if inventory is None or not len(finding.rows):
+        return np.zeros((2, len(finding.rows)), bool)
+    present, rows = inventory.present, np.zeros_like(finding.rows)
+    for axis, (role, size) in enumerate(zip(piece.roles, inventory.shape, strict=True)):
+        if role in ("vertical", "member"):
+            position = member if role == "member" else piece.vertical
+            present = present.take([position // size], axis)
+        elif role == "expver":
+            present = present.any(axis, keepdims=True)
+        elif role == "time":
+            rows = finding.rows // size
+    others = tuple(axis for axis, role in enumerate(piece.roles) if role != "time")
+    return ~np.stack([present.all(others), present.any(others)]).reshape(2, -1)[:, rows]
+
+
+def _in_period(
+    name: str, line: _Timeline, calendar: str, period: tuple[str, str] | None
+) -> _Timeline:
+    if not len(line.seconds):
+        raise InputError(f"{name}: holds no times; check that it was written to its end")
+    if period is None:
+        return line
+    inside = in_periods(line.seconds, calendar, [period])
+    if not inside.any():
+        first, last = (time_label(line.seconds[i], calendar) for i in (0, -1))
+        raise InputError(
+            f"{name}: has no time in the period [{', '.join(period)}]; choose one between "
+            f"{first} and {last}"
+        )
+    return line[inside]
+
+
+def _without_repeats(line: _Timeline, calendar: str, files: OpenFiles) -> _Timeline:
+    """Keep the first of each time, once its repeats are seen to hold the same field."""
+    fresh = np.diff(line.seconds, prepend=line.seconds[0] - 1) > 0
+    repeats = np.flatnonzero(~fresh)
+    originals = np.flatnonzero(fresh)[np.cumsum(fresh)[repeats] - 1]
+    owners, rows = line.stream.owners, line.stream.rows
+    for a, b in sorted(set(zip(owners[originals].tolist(), owners[repeats].tolist(), strict=True))):
+        pair = np.flatnonzero((owners[originals] == a) & (owners[repeats] == b))
+        first, second = line.stream.pieces[a], line.stream.pieces[b]
+        size = max(_COMPARED_BYTES // (8 * np.prod(first.grid.shape)), 1)
+        # The first is compared alone: two members in one glob differ there already.
+        for part in np.split(pair, range(1, len(pair), size)):
+            old = _values(first, rows[originals[part]], files)
+            new = _values(second, rows[repeats[part]], files)
+            differs = np.ones(len(part), bool)
+            if first.grid == second.grid:
+                # Two files may pack or round the same field differently.
+                slack = _quantum(first) + _quantum(second) + 1e-6 * np.fmax.reduce(abs(old), None)
+                same = (abs(old - new) <= slack) | (np.isnan(old) & np.isnan(new))
+                differs = ~same.all(axis=(1, 2))
+            if differs.any():
+                when = time_label(line.seconds[repeats[part][differs.argmax()]], calendar)
+                where = "twice" if first.file is second.file else f"also in {first.file.name},"
+                raise InputError(
+                    f"{second.file.name}: {second.variable} at {when} is {where} with different "
+                    "values; remove the duplicate times, or if these are different members, give "
+                    "each as its own source"
+                )
+    return line[fresh]
+
+
+def _quantum(piece: Piece) -> float:
+    return abs(piece.packing.scale) / 2 if piece.dtype.kind in "iu" else 0
+
+
+def _values(piece: Piece, rows: np.ndarray, files: OpenFiles) -> np.ndarray:
+    distinct, places = np.unique(rows, return_inverse=True)
+    stored = piece.read(files[piece.file], distinct)[places]
+    values = piece.packing.unpack(stored).astype(np.float64)
+    return np.where(piece.packing.missing(stored), np.nan, values)
+
+
+def _shared_times(lines: list[_Timeline], calendar: str) -> np.ndarray:
+    for line in lines[1:]:
+        for has, lacks in ((lines[0], line), (line, lines[0])):
+            lone = np.flatnonzero(~np.isin(has.seconds, lacks.seconds, assume_unique=True))
+            if len(lone):
+                piece = has.piece_at(lone[0])
+                raise InputError(
+                    f"{piece.file.name}: {piece.variable} has {len(lone)} time(s) that "
+                    f"{lacks.piece_at(0).variable} lacks, first "
+                    f"{time_label(has.seconds[lone[0]], calendar)}; add the missing files, or set "
+                    "`period` to times that both have"
+                )
+    return lines[0].seconds
+
+
+def _without_padding(name: str, lines: list[_Timeline], calendar: str, files: OpenFiles) -> slice:
+    """The times between those at either end at which every variable is empty."""
+    count = len(lines[0].seconds)
+    start = _padding(lines, np.arange(count), calendar, files)
+    if start == count:
+        piece = lines[0].piece_at(0)
+        raise InputError(
+            f"{piece.file.name}: {piece.variable} is all NaN, fill values or missing chunks at "
+            f"every time from {time_label(lines[0].seconds[0], calendar)}; check `period`, and "
+            "that it was written to its end"
+        )
+    stop = count - _padding(lines, np.arange(count)[::-1], calendar, files)
+    if stop - start < count:
+        first, last = (time_label(lines[0].seconds[i], calendar) for i in (start, stop - 1))
+        warnings.warn(
+            f"{name}: {count - stop + start} empty times at the ends of its axis are left out; "
+            f"the data runs from {first} to {last}",
+            RaywxWarning,
+            stacklevel=2,
+        )
+    return slice(start, stop)
+
+
+def _padding(lines: list[_Timeline], order: np.ndarray, calendar: str, files: OpenFiles) -> int:
+    """How many times at the start of `order` are padding."""
+    length = len(order)
+    for line in lines:
+        length = _empty_run(line, order[:length], calendar, files)
+        if not length:
+            return 0
+    run = order[:length]
+    # A single absent chunk at the end is more likely lost than never written.
+    piece = lines[0].piece_at(run[0])
+    lost = len(lines) == 1 and lines[0].unwritten[run].all() and length <= piece.rows_per_chunk
+    return 0 if lost else length
+
+
+def _empty_run(line: _Timeline, order: np.ndarray, calendar: str, files: OpenFiles) -> int:
+    length = 0
+    for part in _by_chunk(line.stream, order):
+        piece = line.piece_at(part[0])
+        if line.holed[part[0]] and not (line.unwritten[part[0]] and piece.absent_is_empty):
+            break
+        if not line.unwritten[part[0]]:
+            # Nearly always the first look, at one chunk, finds data and ends the search.
+            for corner in (True, False):
+                try:
+                    empty = piece.empty(files[piece.file], line.stream.rows[part], corner)
+                except InputError as error:
+                    when = time_label(line.seconds[part].min(), calendar)
+                    raise unreadable(piece, when, error) from error
+                if not empty[0]:
+                    return length
+            if not empty.all():
+                return length + int(empty.argmin())
+        length += len(part)
+    return length
+
+
+def _by_chunk(stream: Stream, order: np.ndarray) -> Iterator[np.ndarray]:
+    owners = stream.owners[order]
+    chunks = stream.rows[order] // np.array([p.rows_per_chunk for p in stream.pieces])[owners]
+    cuts = np.flatnonzero((np.diff(owners) != 0) | (np.diff(chunks) != 0)) + 1
+    for start, stop in zip(np.append(0, cuts), np.append(cuts, len(order)), strict=True):
+        yield order[start:stop]
+
+
+def _check_chunks(line: _Timeline, calendar: str) -> None:
+    if line.holed.any():
+        first = int(line.holed.argmax())
+        piece = line.piece_at(first)
+        raise InputError(
+            f"{piece.file.name}: a chunk of {piece.variable} is missing at "
+            f"{time_label(line.seconds[first], calendar)}; {DAMAGED}, or if those times were "
+            "never written, set `period` to leave them out"
+        )
