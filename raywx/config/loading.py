@@ -187,7 +187,7 @@ def _override(text: str) -> tuple[str, Any]:
 
 
 def _absolute(path: str, base: str, *, pattern: bool = False) -> str:
-    """`path` seen from the folder `base`. In a `pattern`, the folder's name is no wildcard."""
+    """`path` seen from the folder `base`. In a `pattern`, a name that exists is no wildcard."""
     if path.startswith("file://"):
         path = path.removeprefix("file://").removeprefix("localhost")
         path = path if os.path.exists(path) else unquote(path)
@@ -198,10 +198,13 @@ def _absolute(path: str, base: str, *, pattern: bool = False) -> str:
         base, path = home, tail
     scheme, separator, folder = base.rpartition("://")
     if os.path.isabs(path):
-        return os.path.normpath(path)
+        scheme, separator, folder = "", "", "/"
     # A link is resolved first, so that ".." leads where it does in a shell.
     folder = folder if scheme else os.path.realpath(folder)
-    joined = posixpath.join(glob.escape(folder) if pattern else folder, path)
+    parts = path.strip("/").split("/")
+    while parts and not scheme and os.path.exists(os.path.join(folder, parts[0])):
+        folder = os.path.join(folder, parts.pop(0))
+    joined = posixpath.join(glob.escape(folder) if pattern else folder, *parts)
     return scheme + separator + posixpath.normpath(joined)
 
 
@@ -269,7 +272,7 @@ def _conform(value: Any, annotation: Any, where: str, base: str) -> Any:
     if isinstance(value, _Bare) and leaves != {str}:
         if _NUMBER.match(value):
             return float(value) if set(value) & set(".eE") else int(value)
-        if Any in leaves and value.lower() in _BOOLEANS:
+        if leaves & {Any, bool} and value.lower() in _BOOLEANS:
             return _BOOLEANS[value.lower()]
     return str(value) if isinstance(value, _Bare | os.PathLike) else value
 
@@ -336,9 +339,15 @@ def _build(values: Any, changes: list[tuple[str, Any]], base: str, absolute: boo
                 "directory; use s3://BUCKET/NAME or an absolute path"
             )
     try:
-        return Config.model_validate(values)
+        config = Config.model_validate(values)
     except ValidationError as error:
         raise ConfigError(_explain(error)) from None
+    for key in config.tune.space:
+        try:
+            _assign(config.model_dump(), Config, key.split("."), [], "")
+        except ConfigError as error:
+            raise ConfigError(f"tune.space: {error}") from None
+    return config
 
 
 def _explain(error: ValidationError) -> str:
@@ -358,7 +367,7 @@ def _explain(error: ValidationError) -> str:
                 annotation = section.model_fields[str(part)].annotation
         found.append((branch and detail["type"].endswith("_type"), ".".join(key), detail))
     misfit, where, detail = min(found, key=lambda entry: entry[0])
-    given = repr(_without_secrets(detail["input"]))
+    given = "an empty value" if detail["input"] is None else repr(_without_secrets(detail["input"]))
     cause = f"{given[:60]} cannot be used; " + re.sub(r"^\w+ should", "it should", detail["msg"])
     if detail["type"] == "value_error":
         cause = detail["msg"].removeprefix("Value error, ")
