@@ -32,15 +32,9 @@ def weights(blocks: Blocks, resamples: int, rng: np.random.Generator) -> np.ndar
     return result
 
 
-def deflated(draws: np.ndarray) -> np.ndarray:
-    """Draws of an RMS error, without the inflation that resampling adds.
-
-    A resample carries the record's sampling noise and its own, which add in the square. The
-    squares are shifted to have the record's as their median; their spread is kept.
-    """
-    squares = np.square(draws[1:])
-    shifted = squares - np.median(squares) + draws[0] ** 2
-    return np.concatenate([draws[:1], np.sqrt(np.maximum(shifted, 0))])
+def centered(draws: np.ndarray) -> np.ndarray:
+    """The draws, shifted so that the resamples have the record's value as their median."""
+    return np.concatenate([draws[:1], draws[1:] - np.median(draws[1:]) + draws[0]])
 
 
 def interval(draws: np.ndarray | None) -> Interval:

@@ -39,12 +39,11 @@ class Grid:
         """Columns to the point nearest five degrees east, or None if the grid is too small."""
         return _offset(self.lon)
 
-    def area_weights(self) -> np.ndarray:
-        """(lat, lon): each cell's share of the grid's area."""
-        half = min(spacing(self.lat) / 2, 90)
-        north, south = (np.radians(np.clip(self.lat + d, -90, 90)) for d in (half, -half))
-        weights = np.outer(np.sin(north) - np.sin(south), np.ones(len(self.lon)))
-        return weights / weights.sum()
+    def cell_areas(self) -> np.ndarray:
+        """(lat,), on the unit sphere. An axis of one point borrows a spacing."""
+        steps = [step for step in map(spacing, (self.lat, self.lon)) if np.isfinite(step)] or [1.0]
+        north, south = (np.radians(np.clip(self.lat + d * steps[0], -90, 90)) for d in (0.5, -0.5))
+        return np.radians(steps[-1]) * (np.sin(north) - np.sin(south))
 
     def stride_for(self, most_points: int) -> int:
         """The thinning that leaves at most so many points and, if it can, the same neighbors."""

@@ -43,7 +43,10 @@ class Scorer:
         weights: np.ndarray,
         reference_weights: np.ndarray,
     ) -> dict[str, np.ndarray | None]:
-        """Each score as (resample,), from weights (resample, block); None if it has no value."""
+        """Each score's draws, or None if it has no value.
+
+        Weights are (1 + resample, block), and their first row, all ones, is the record itself.
+        """
         result: dict[str, np.ndarray | None] = dict.fromkeys(SCORES)
         if not self._varies.any():
             return result
@@ -116,13 +119,22 @@ def headline(
 def _rms_difference(
     own: Statistic, weights: np.ndarray, target: Statistic, target_weights: np.ndarray
 ) -> np.ndarray:
-    def batch(rows: slice) -> np.ndarray:
-        difference = own(weights[rows]) - target(target_weights[rows])
-        return np.sqrt(np.square(difference).mean((1, 2), dtype=float))
+    """The RMS error, then each resample's error along the direction of the record's own.
 
-    return _in_batches(batch, len(weights))
+    A resample's plain RMS would be too large: it holds the record's sampling noise and as much
+    again of its own. The projection is linear in the new noise, which so averages to nothing.
+    """
+    error = (own(weights[:1]) - target(target_weights[:1])).ravel().astype(float)
+    size = np.sqrt(np.mean(np.square(error)))
+    direction = error / (size * len(error)) if size > 0 else error
+
+    def batch(rows: slice) -> np.ndarray:
+        errors = own(weights[1:][rows]) - target(target_weights[1:][rows])
+        return errors.reshape(len(errors), -1) @ direction
+
+    return np.concatenate([[size], _in_batches(batch, len(weights) - 1)])
 
 
 def _in_batches(compute: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
     starts = range(0, count, _RESAMPLES_AT_ONCE)
-    return np.concatenate([compute(slice(i, i + _RESAMPLES_AT_ONCE)) for i in starts])
+    return np.concatenate([[], *(compute(slice(i, i + _RESAMPLES_AT_ONCE)) for i in starts)])

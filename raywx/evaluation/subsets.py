@@ -5,33 +5,38 @@ from collections.abc import Callable
 import numpy as np
 
 from raywx.evaluation.evidence import Comparison, Fields
+from raywx.evaluation.points import Point
 
-_ALL = slice(None)
+# From (time, variable, lat, lon) to a part of it with the same four axes.
+Take = Callable[[np.ndarray], np.ndarray]
 
-
-def _mapped(comparison: Comparison, take: Callable[[np.ndarray], np.ndarray]) -> Comparison:
-    def part(member: Fields) -> Fields:
-        return Fields(take(member.values), member.times)
-
-    return Comparison(
-        gcm_train=[part(member) for member in comparison.gcm_train],
-        gcm_test=[part(member) for member in comparison.gcm_test],
-        reference_train=part(comparison.reference_train),
-        reference_test=part(comparison.reference_test),
-        raywx=[part(member) for member in comparison.raywx],
-    )
+ALL = slice(None)
 
 
-def cropped(
-    comparison: Comparison, variables: slice = _ALL, rows: slice = _ALL, columns: slice = _ALL
-) -> Comparison:
+def box(variables: slice = ALL, rows: slice = ALL, columns: slice = ALL) -> Take:
     """A view of some variables, latitudes and longitudes."""
-    return _mapped(comparison, lambda values: values[:, variables, rows, columns])
+    return lambda values: values[:, variables, rows, columns]
 
 
-def at_points(comparison: Comparison, rows: list[int], columns: list[int]) -> Comparison:
-    """The comparison at single grid points, as (time, variable, 1, point)."""
-    return _mapped(comparison, lambda values: values[:, :, rows, columns][:, :, None])
+def single_points(points: list[Point]) -> Take:
+    """The points, side by side on one row."""
+    rows, columns = [point.row for point in points], [point.column for point in points]
+    return lambda values: values[:, :, rows, columns][:, :, None]
+
+
+def of_members(members: list[Fields], take: Take) -> list[Fields]:
+    return [Fields(take(member.values), member.times) for member in members]
+
+
+def of_comparison(comparison: Comparison, take: Take) -> Comparison:
+    references = of_members([comparison.reference_train, comparison.reference_test], take)
+    return Comparison(
+        gcm_train=of_members(comparison.gcm_train, take),
+        gcm_test=of_members(comparison.gcm_test, take),
+        reference_train=references[0],
+        reference_test=references[1],
+        raywx=of_members(comparison.raywx, take),
+    )
 
 
 def joined(members: list[Fields]) -> np.ndarray:

@@ -1,6 +1,5 @@
 """One table of scores: rows against one reference, with paired block-bootstrap intervals."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +34,24 @@ class Resampling:
         return cls(blocks, bootstrap.weights(blocks, resamples, rng))
 
 
+@dataclass(frozen=True)
+class Sides:
+    """The resamples behind a table. Rows on the GCM's times share theirs, which pairs them."""
+
+    gcm: Resampling
+    reference: Resampling
+    floor: Resampling
+
+    @classmethod
+    def draw(cls, matched: Matched, resamples: int, seed: int) -> "Sides":
+        rng = np.random.default_rng(seed)
+        records = (matched.gcm, [matched.reference], [matched.floor])
+        return cls(*(Resampling.of(members, resamples, rng) for members in records))
+
+    def of(self, row: str) -> Resampling:
+        return {"floor": self.floor, "reference": self.reference}.get(row, self.gcm)
+
+
 def why_short(score: str, *records: Blocks) -> str | None:
     """Why the records are too short for the score and its interval, or None if they are not."""
     steps = min(blocks.steps for blocks in records)
@@ -54,42 +71,25 @@ def why_short(score: str, *records: Blocks) -> str | None:
 
 
 class Table:
-    """Rows on the GCM's times share their resamples, and all rows share the reference's."""
+    """Every score of every row, under every resample. One row must be the GCM."""
 
-    def __init__(self, matched: Matched, grid: Grid, resamples: int, seed: int) -> None:
-        rng = np.random.default_rng(seed)
-        self._matched = matched
-        self._scorer = Scorer(matched.reference, grid)
-        self.reference_side = Resampling.of([matched.reference], resamples, rng)
-        self.gcm_side = Resampling.of(matched.gcm, resamples, rng)
-        self._floor_side = Resampling.of([matched.floor], resamples, rng)
+    def __init__(
+        self, rows: dict[str, list[Fields]], reference: Fields, grid: Grid, sides: Sides
+    ) -> None:
+        self._sides = sides
+        scorer = Scorer(reference, grid)
         self._draws: dict[str, dict[str, np.ndarray | None]] = {}
-
-    def fill(self, baselines: Iterable[tuple[str, list[Fields]]]) -> "Table":
-        """Score the GCM, the baselines, raywx and the floor."""
-        self.add("gcm", self._matched.gcm)
-        for row, members in baselines:
-            self.add(row, members)
-        self.add("raywx", self._matched.raywx)
-        self.add("floor", [self._matched.floor])
-        return self
-
-    def add(self, row: str, members: list[Fields]) -> None:
-        side = self._side(row)
-        gcm = None if row == "floor" else self._matched.gcm
-        draws = self._scorer.scores(
-            members, gcm, side.blocks, side.weights, self.reference_side.weights
-        )
-        self._draws[row] = {
-            score: bootstrap.deflated(values) if score in ERRORS and values is not None else values
-            for score, values in draws.items()
-        }
+        for row, members in rows.items():
+            side, gcm = sides.of(row), None if row == "floor" else rows["gcm"]
+            self._draws[row] = scorer.scores(
+                members, gcm, side.blocks, side.weights, sides.reference.weights
+            )
 
     def rows(self) -> dict[str, dict[str, Any]]:
         """Row, then score, then its value, interval and reason for being too short."""
         return {
             row: {
-                score: {**bootstrap.interval(values), "short": self._why_short(row, score)}
+                score: {**_interval(score, values), "short": self._why_short(row, score)}
                 for score, values in draws.items()
             }
             for row, draws in self._draws.items()
@@ -104,18 +104,21 @@ class Table:
             if row != "raywx"
         }
 
-    def _side(self, row: str) -> Resampling:
-        return self._floor_side if row == "floor" else self.gcm_side
-
     def _why_short(self, row: str, score: str) -> str | None:
-        own = self._side(row).blocks
+        own = self._sides.of(row).blocks
         if score == "kept":
             return None if row == "floor" else why_short(score, own)
-        reason = why_short(score, own, self.reference_side.blocks)
+        reason = why_short(score, own, self._sides.reference.blocks)
         if reason is None and self._draws[row][score] is None:
             return "the grid is too small, the record too broken or the reference constant"
         return reason
 
 
+def _interval(score: str, draws: np.ndarray | None) -> bootstrap.Interval:
+    if draws is not None and score in ERRORS:
+        draws = np.maximum(bootstrap.centered(draws), 0)
+    return bootstrap.interval(draws)
+
+
 def _minus(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-    return None if first is None or second is None else first - second
+    return None if first is None or second is None else bootstrap.centered(first - second)

@@ -20,12 +20,13 @@ def chained(*axes):
 
 
 def weather(times, seed, shape=SHAPE, memory=0.7, smooth=1.0):
-    """Red in time, smooth in space, drifting east, with a standard deviation near 1."""
+    """Red in time, smooth in space, drifting east, with a standard deviation of order 1."""
     noise = np.random.default_rng(seed).standard_normal((len(times) + 1, *shape))
     noise = ndimage.gaussian_filter(noise, (0, 0, smooth, smooth), mode="wrap")
     noise = noise[1:] + np.roll(noise[:-1], 1, axis=3)
     values = signal.lfilter([1], [1, -memory], noise, axis=0)
-    return Fields((values / values.std()).astype(np.float32), times)
+    # Dividing by the sample's own deviation would tie distant times together.
+    return Fields((values * 2.3 * smooth * np.sqrt(1 - memory)).astype(np.float32), times)
 
 
 def changed(fields, change):
