@@ -46,7 +46,9 @@ class Contest:
 
     def records(self, take: Take) -> dict[str, list[Fields]]:
         """What a risk measure is shown for: the GCM, seasonal EQM, raywx and the reference."""
-        shown = {row: self.rows[row] for row in ("gcm", "eqm_seasonal", "raywx") if row in self.rows}
+        shown = {
+            row: self.rows[row] for row in ("gcm", "eqm_seasonal", "raywx") if row in self.rows
+        }
         shown["reference"] = [self.matched.reference]
         return {row: of_members(members, take) for row, members in shown.items()}
 

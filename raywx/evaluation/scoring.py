@@ -164,7 +164,9 @@ def _method(
 def _method_notes(method: dict[str, Any]) -> list[str]:
     notes = []
     if method["baselines"] == "off":
-        notes.append("Quantile mapping is left out. Set evaluate.baselines=true to compare with it.")
+        notes.append(
+            "Quantile mapping is left out. Set evaluate.baselines=true to compare with it."
+        )
     if method["baselines"] == "not installed":
         notes.append(
             "Quantile mapping is left out, because xsdba is not installed. "

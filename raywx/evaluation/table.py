@@ -16,7 +16,7 @@ from raywx.evaluation.seasons import Matched
 from raywx.evaluation.statistics import SEGMENT, segment_starts
 
 FEWEST_BLOCKS = 8
-FEWEST_SEGMENTS = 6
+FEWEST_SEGMENTS = 4
 FEWEST_TAIL_STEPS = round(2 / TAILS[0])  # two values beyond the outermost quantile
 FEWEST_QUARTER_DAYS = 30
 

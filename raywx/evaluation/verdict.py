@@ -65,3 +65,17 @@ def sentence(stage: str, rival: str, findings: dict[str, Any]) -> str:
 
 def listed(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def tally(verdict: dict[str, Any]) -> str:
+    """The full output against its strongest rival, in one line."""
+    rival = "eqm" if "eqm" in verdict["full"] else "gcm"
+    outcomes = [finding["outcome"] for finding in verdict["full"][rival].values()]
+    better, worse, unclear = (outcomes.count(outcome) for outcome in OUTCOMES)
+    if not better and not worse:
+        return f"This data cannot tell the full output from {RIVAL_LABELS[rival]}."
+    return (
+        f"The full output is better than {RIVAL_LABELS[rival]} in {better or 'none'} of "
+        f"{len(outcomes)} scores and worse in {worse or 'none'}"
+        + (f"; in {unclear} the data cannot tell." if unclear else ".")
+    )
