@@ -6,16 +6,15 @@ import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from raywx.models.networks.inputs import Inputs
+from raywx.models.networks.memory import Pool, aligned
 
 # Centers are cut into this many parts whatever the number of threads, so that a shared
 # network's gradient is always summed in the same order.
 _PARTS = 32
-_CACHE_LINE_BYTES = 64
 
 
 class _Parameter(ctypes.Structure):
@@ -76,11 +75,14 @@ class KernelCall:
             constants=self._address(inputs.static),
         )
 
-    def forward(self, outputs: Tensor, keep_bytes: int) -> Tensor | None:
+    def forward(self, outputs: Tensor, keep_bytes: int, pool: Pool) -> Tensor | None:
         """Fill `outputs`. Return the leading windows' activations, as (window, float), if any."""
         floats = self._library.window_floats(ctypes.byref(self._job))
         windows = min(keep_bytes // (4 * floats), self._centers * self._job.windows)
-        tape = _aligned(windows * floats).view(windows, floats) if windows > 0 else None
+        tape = None
+        if windows > 0:
+            block = pool.borrow(windows * floats, keep_bytes // 4)
+            tape = block[: windows * floats].view(windows, floats)
         self._job.result = outputs.data_ptr()
         self._run(tape)
         return tape
@@ -88,7 +90,7 @@ class KernelCall:
     def backward(self, gradient: Tensor, tape: Tensor | None) -> list[Tensor]:
         """Return the gradient of each weight, given that of the outputs."""
         groups = self._parts if self._job.shared else self._centers
-        totals = [_aligned(groups * t[0].numel()).view(groups, *t.shape[1:]) for t in self._weights]
+        totals = [aligned(groups * t[0].numel()).view(groups, *t.shape[1:]) for t in self._weights]
         for index, total in enumerate(totals):
             self._job.parameters[index].gradient = total.data_ptr()
         self._job.gradient = self._address(gradient)
@@ -111,7 +113,7 @@ class KernelCall:
         claims = itertools.count()
 
         def work() -> None:
-            memory = _aligned(self._library.worker_floats(job), zeros=True)
+            memory = aligned(self._library.worker_floats(job), zeros=True)
             while (part := next(claims)) < self._parts:
                 self._library.run(job, memory.data_ptr(), edges[part], edges[part + 1], part)
 
@@ -122,10 +124,3 @@ class KernelCall:
         with ThreadPoolExecutor(threads) as pool:
             for future in [pool.submit(work) for _ in range(threads)]:
                 future.result()
-
-
-def _aligned(floats: int, zeros: bool = False) -> Tensor:
-    """Allocate from numpy, which asks for huge pages where torch does not, on a cache line."""
-    block = (np.zeros if zeros else np.empty)(floats + _CACHE_LINE_BYTES // 4, np.float32)
-    start = -block.ctypes.data % _CACHE_LINE_BYTES // 4
-    return torch.from_numpy(block[start : start + floats])

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from raywx.models.networks.compiled import KernelCall
 from raywx.models.networks.compiler import load_kernel
 from raywx.models.networks.inputs import Inputs, Tile, tiles
+from raywx.models.networks.memory import Pool
 
 Weights = dict[str, Tensor]
 Backend = Literal["compiled", "torch"]
@@ -66,6 +67,7 @@ class Network(ABC):
         self.inputs = inputs
         self.outputs = outputs
         self.tile_bytes = tile_bytes
+        self._tapes = Pool()
         self._parameters = body | {
             "head.weight": Parameter((outputs, width), 0.0),
             "head.bias": Parameter((outputs,), 0.0),
@@ -104,7 +106,7 @@ class Network(ABC):
         self._check(weights, inputs)
         outputs = inputs.series.new_empty(self._output_shape(inputs))
         if call := self._kernel_call(weights, inputs):
-            block = call.forward(outputs, keep_bytes)
+            block = call.forward(outputs, keep_bytes, self._tapes)
             return outputs, None if block is None else Tape([[block]], "compiled", outputs.shape)
         kept: list[list[Tensor]] = []
         for tile in self._tiles(weights, inputs):

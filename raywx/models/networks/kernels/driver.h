@@ -1,6 +1,6 @@
 /* The loop over centers and windows, the gather and the last layer, for either network.
 
-   A network's file includes this one and defines the five functions declared below. */
+   A network's file includes this one and defines the functions declared below. */
 
 #include "product.h"
 
@@ -42,7 +42,8 @@ typedef struct {
 
 Index window_floats(const Job *job); /* the activations of one window; whole vectors */
 static Index scratch_floats(const Job *job);
-static void prepare_weights(const Worker *worker);
+static void prepare_weights(const Worker *worker);  /* after a group's weights are loaded */
+static void finish_gradients(const Worker *worker); /* before its gradients are stored */
 static void forward_tile(const Worker *worker, const Tile *tile);
 /* With `tile->keep` the activations are there already; without, it must compute them. */
 static void backward_tile(const Worker *worker, const Tile *tile);
@@ -51,18 +52,36 @@ static void backward_tile(const Worker *worker, const Tile *tile);
 static void gather(const Job *job, const Tile *tile, float *x, Index window_stride,
                    Index step_stride) {
     const Index steps = job->steps, windows = job->windows, cone = job->cone;
+    const Index constant_count = job->inputs - cone;
     for (Index done = 0, count; done < tile->count; done += count) {
         const Index center = (tile->first + done) / windows, first = (tile->first + done) % windows;
         const int64_t *rows = job->rows + center * cone;
-        const float *constants = job->constants + center * (job->inputs - cone);
+        const float *constants = job->constants + center * constant_count;
         count = smaller(tile->count - done, windows - first);
         for (Index step = 0; step < steps; step++) {
             float *target = x + done * window_stride + step * step_stride;
             const float *source = job->series + step * windows + first;
-            for (Index w = 0; w < count; w++, target += window_stride) {
-                for (Index i = 0; i < cone; i++) target[i] = source[rows[i] * steps * windows + w];
-                for (Index i = cone; i < job->inputs; i++) target[i] = constants[i - cone];
+            const Index ahead = smaller(2, steps - 1 - step) * windows;
+            Index i = 0;
+            for (; i + 4 <= cone; i += 4) {
+                const float *row[4];
+                UNROLLED for (int k = 0; k < 4; k++) {
+                    row[k] = source + rows[i + k] * steps * windows;
+                    /* With many windows, steps are too far apart for the CPU to foresee. */
+                    __builtin_prefetch(row[k] + ahead);
+                    __builtin_prefetch(row[k] + ahead + count - 1);
+                }
+                for (Index w = 0; w < count; w++) {
+                    Four values = {row[0][w], row[1][w], row[2][w], row[3][w]};
+                    memcpy(target + w * window_stride + i, &values, sizeof values);
+                }
             }
+            for (; i < cone; i++)
+                for (Index w = 0; w < count; w++)
+                    target[w * window_stride + i] = source[rows[i] * steps * windows + w];
+            for (; i < job->inputs; i++)
+                for (Index w = 0; w < count; w++)
+                    target[w * window_stride + i] = constants[i - cone];
         }
     }
 }
@@ -119,6 +138,7 @@ static void load_weights(const Worker *worker, Index group) {
 
 /* Hand over the summed gradients, and clear them for the next group. */
 static void store_gradients(const Worker *worker, Index group) {
+    finish_gradients(worker);
     for (Index i = 0; i < worker->job->parameter_count; i++) {
         const Parameter *p = worker->job->parameters + i;
         for (Index row = 0; row < p->rows; row++)

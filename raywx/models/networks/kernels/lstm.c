@@ -35,7 +35,7 @@ Index window_floats(const Job *job) {
 
 /* The scratch memory: each part's length is given where `scratch_of` steps over it. */
 typedef struct {
-    float *gates, *recurrent, *d_gates, *d_cells, *d_states, *end;
+    float *gates, *recurrent, *d_gates, *d_cells, *d_states;
 } Scratch;
 
 INLINE Scratch scratch_of(const Job *job, float *memory) {
@@ -59,6 +59,9 @@ static void prepare_weights(const Worker *worker) {
         transpose(scratch_of(job, worker->scratch).recurrent, worker->weights[2], job->width,
                   4 * job->width);
 }
+
+/* The products leave the gradients in the parameters' own layout. */
+static void finish_gradients(const Worker *worker) { (void)worker; }
 
 /* Activations are operands (step + 1, window, operand), then records (step + 1, window, record).
    Step t reads the state and the cell at index t, and writes those at index t + 1. */

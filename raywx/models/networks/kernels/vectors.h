@@ -16,6 +16,7 @@
 typedef int64_t Index;
 typedef float Vector __attribute__((vector_size(4 * LANES)));
 typedef float Unaligned __attribute__((vector_size(4 * LANES), aligned(4)));
+typedef float Four __attribute__((vector_size(16)));
 typedef int32_t Mask __attribute__((vector_size(4 * LANES)));
 typedef uint32_t Bits __attribute__((vector_size(4 * LANES)));
 
@@ -29,7 +30,6 @@ INLINE Index smaller(Index a, Index b) { return a < b ? a : b; }
 INLINE Index padded(Index count) { return (count + LANES - 1) / LANES * LANES; }
 
 INLINE float sum_lanes(Vector x) {
-    typedef float Four __attribute__((vector_size(16)));
     union { Vector whole; Four parts[LANES / 4]; } split = {x};
     Four sum = split.parts[0];
     for (int i = 1; i < LANES / 4; i++) sum += split.parts[i];
