@@ -1,0 +1,146 @@
+"""Which times train and which validate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from raywx.data.times import TimeAxis
+from raywx.errors import InputError
+
+SEGMENT = 32  # steps in one segment of a Welch spectrum
+_FEWEST_SEGMENTS = 4
+_VALIDATION_SHARE = 0.2
+_DAYS = 365
+
+
+def runs(times: TimeAxis, mask: np.ndarray | None = None) -> list[tuple[int, int]]:
+    """The index ranges in which `mask` holds and no time is missing."""
+    index = np.arange(len(times)) if mask is None else np.flatnonzero(mask)
+    breaks = np.flatnonzero(np.diff(times.seconds[index]) != times.step) + 1
+    return [(int(run[0]), int(run[-1]) + 1) for run in np.split(index, breaks) if len(run)]
+
+
+def spread(times: TimeAxis, mask: np.ndarray, size: int, most: int) -> list[tuple[int, int]]:
+    """Gap-free ranges of up to `size` times under `mask`: all, or about `most` times evenly spread."""
+    pieces = [
+        (start, min(start + size, last))
+        for first, last in runs(times, mask)
+        for start in range(first, last, size)
+    ]
+    count = int(np.ceil(len(pieces) * min(most / max(mask.sum(), 1), 1)))
+    return [pieces[int((i + 0.5) * len(pieces) / count)] for i in range(count)]
+
+
+def _day(times: TimeAxis) -> np.ndarray:
+    return (times.year_phase() * _DAYS).astype(int)
+
+
+@dataclass(frozen=True)
+class Seasons:
+    """The days of the year that some times cover."""
+
+    days: tuple[int, ...]
+
+    @classmethod
+    def of(cls, times: TimeAxis) -> "Seasons":
+        # A day's margin, or a step's, absorbs the differences between calendars.
+        margin = max(1, -(-times.step // 86400))
+        days = np.unique(_day(times))[:, None] + np.arange(-margin, margin + 1)
+        return cls(tuple(np.unique(days % _DAYS).tolist()))
+
+    @property
+    def share(self) -> float:
+        return len(self.days) / _DAYS
+
+    def cover(self, times: TimeAxis) -> np.ndarray:
+        return np.isin(_day(times), self.days)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Masks over one member's times. A time in neither is outside the reference's seasons."""
+
+    times: TimeAxis
+    train: np.ndarray
+    validation: np.ndarray
+
+    @property
+    def both(self) -> np.ndarray:
+        return self.train | self.validation
+
+
+def split_reference(times: TimeAxis, validation: np.ndarray | None, name: str) -> Roles:
+    """Roles for the reference. With no `validation` mask, blocks across it are set aside."""
+    everything = np.ones(len(times), bool)
+    _require([times], [everything], _FEWEST_SEGMENTS, name, "training")
+    held = _blocks([times], [everything])[0] if validation is None else validation
+    _require([times], [~held], 2, name, "training")
+    _require([times], [held], 1, name, "validation")
+    return Roles(times, ~held, held)
+
+
+def split_gcm(
+    train: list[TimeAxis], validation: list[TimeAxis], reference: Roles, name: str
+) -> list[Roles]:
+    """Roles for the training members, then the validation ones, within the reference's seasons."""
+    seasons = Seasons.of(reference.times)
+    usable = [seasons.cover(times) for times in train]
+    what = "training" if seasons.share == 1 else "training (in the reference's seasons)"
+    _require(train, usable, _FEWEST_SEGMENTS, name, what)
+    if validation:
+        held = [seasons.cover(times) for times in validation]
+        _require(validation, held, 1, name, "validation")
+        return [Roles(t, m, np.zeros_like(m)) for t, m in zip(train, usable, strict=True)] + [
+            Roles(t, np.zeros_like(m), m) for t, m in zip(validation, held, strict=True)
+        ]
+    # A short reference validates on a few days of the year. Holding out the GCM's same days keeps
+    # the season out of the comparison.
+    same_days = Seasons.of(reference.times[reference.validation])
+    held = [same_days.cover(times) for times in train]
+    rest = [m & ~h for m, h in zip(usable, held, strict=True)]
+    if (
+        same_days.share > seasons.share / 2
+        or not _segments(train, held)
+        or _segments(train, rest) < 2
+    ):
+        held = _blocks(train, usable)
+    return [Roles(t, m & ~h, h) for t, m, h in zip(train, usable, held, strict=True)]
+
+
+def _blocks(axes: list[TimeAxis], masks: list[np.ndarray]) -> list[np.ndarray]:
+    """Masks of evenly spread blocks: short enough to meet every season, long enough for spectra."""
+
+    def whole(size: int) -> list[tuple[int, int]]:
+        return [
+            (member, start)
+            for member, (times, mask) in enumerate(zip(axes, masks, strict=True))
+            for first, last in runs(times, mask)
+            for start in range(first, last - size + 1, size)
+        ]
+
+    size = next(
+        (s for s in (8 * SEGMENT, 4 * SEGMENT, 2 * SEGMENT) if len(whole(s)) >= 20), SEGMENT
+    )
+    blocks = whole(size)
+    count = int(np.ceil(_VALIDATION_SHARE * len(blocks) - 1e-9))
+    held = [np.zeros(len(times), bool) for times in axes]
+    for i in range(count):
+        member, start = blocks[int((i + 0.5) * len(blocks) / count)]
+        held[member][start : start + size] = True
+    return held
+
+
+def _segments(axes: list[TimeAxis], masks: list[np.ndarray]) -> int:
+    pairs = zip(axes, masks, strict=True)
+    return sum((stop - start) // SEGMENT for t, m in pairs for start, stop in runs(t, m))
+
+
+def _require(
+    axes: list[TimeAxis], masks: list[np.ndarray], need: int, name: str, what: str
+) -> None:
+    if (have := _segments(axes, masks)) < need:
+        raise InputError(
+            f"{name}: is too short for the statistics: its {sum(int(m.sum()) for m in masks)} {what} "
+            f"times hold {have} gap-free stretches of {SEGMENT} steps, and {need} are needed; "
+            "give a longer record"
+        )

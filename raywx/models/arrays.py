@@ -1,0 +1,42 @@
+"""Fitted models are dataclasses of arrays. These functions name, join and cut those arrays."""
+
+import dataclasses
+import typing
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+Fitted = TypeVar("Fitted")
+
+
+def to_arrays(model: Any, prefix: str = "") -> dict[str, np.ndarray]:
+    """The model's arrays by dotted name."""
+    arrays = {}
+    for field in dataclasses.fields(model):
+        value, name = getattr(model, field.name), prefix + field.name
+        arrays |= to_arrays(value, f"{name}.") if dataclasses.is_dataclass(value) else {name: value}
+    return arrays
+
+
+def from_arrays(kind: type[Fitted], arrays: Mapping[str, np.ndarray], prefix: str = "") -> Fitted:
+    """The inverse of `to_arrays`."""
+    values = {
+        name: arrays[prefix + name]
+        if hint is np.ndarray
+        else from_arrays(hint, arrays, f"{prefix}{name}.")
+        for name, hint in typing.get_type_hints(kind).items()
+    }
+    return kind(**values)
+
+
+def join(parts: Sequence[Fitted]) -> Fitted:
+    """One model from those of consecutive ranges of series."""
+    arrays = [to_arrays(part) for part in parts]
+    joined = {name: np.concatenate([a[name] for a in arrays]) for name in arrays[0]}
+    return from_arrays(type(parts[0]), joined)
+
+
+def select(model: Fitted, series: np.ndarray | slice) -> Fitted:
+    """The model of some of its series."""
+    return from_arrays(type(model), {name: a[series] for name, a in to_arrays(model).items()})
