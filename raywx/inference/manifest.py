@@ -1,0 +1,122 @@
+"""model.json: what a trained model is, and where in the run folder its parts lie."""
+
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+import raywx
+from raywx.config.schema import WIND_VARIABLES
+from raywx.config.training import Step1, Step2
+from raywx.data.outputs import Product
+from raywx.data.storage import FORMATS, Location
+from raywx.data.times import TimeAxis
+from raywx.errors import StorageError
+from raywx.sphere.regions import Layout, Region
+
+Stage = Literal["debiased", "full"]
+_WORKING_VALUES = 2**24
+_DESCRIPTIONS = {
+    "vorticity": {
+        "standard_name": "atmosphere_relative_vorticity",
+        "long_name": "relative vorticity",
+    },
+    "divergence": {"standard_name": "divergence_of_wind", "long_name": "divergence"},
+    "u": {"standard_name": "eastward_wind", "long_name": "eastward wind"},
+    "v": {"standard_name": "northward_wind", "long_name": "northward wind"},
+    "wind_speed": {"standard_name": "wind_speed", "long_name": "wind speed"},
+}
+
+
+class Manifest(BaseModel):
+    variables: dict[str, dict[str, str]]  # name to attributes, with units
+    step_seconds: int
+    coarse_level: int
+    fine_level: int
+    region: Region
+    resolution: float
+    winds: bool
+    calibrate: bool
+    seed: int
+    seasons: tuple[int, ...]  # days of the year that the reference covered
+    step1: Step1
+    step2: Step2
+    # How the training GCM was read, which `raywx apply` falls back on for a new run of it.
+    gcm: dict[str, Any]
+    # Folders, from the run's root: step1 and debiased, then step2 and full once they exist.
+    parts: dict[str, str]
+
+    @classmethod
+    def read(cls, run: Location) -> "Manifest":
+        record = run / "model.json"
+        if not record.exists():
+            raise StorageError(
+                f"{run}: holds no trained model (no model.json); name a run folder in which "
+                "`raywx step1` or `raywx run` has finished"
+            )
+        try:
+            return cls.model_validate(record.read_record("model"))
+        except ValidationError as error:
+            raise record.damaged(error.errors()[0]["msg"]) from None
+
+    def write(self, run: Location) -> None:
+        (run / "model.json").write_record("model", self.model_dump(mode="json"))
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.coarse_level, self.fine_level, self.region)
+
+    @cached_property
+    def grid(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.region.grid(self.resolution)
+
+    @property
+    def points(self) -> int:
+        return self.grid[0].size * self.grid[1].size
+
+    @property
+    def units(self) -> dict[str, str]:
+        return {name: attributes["units"] for name, attributes in self.variables.items()}
+
+    @property
+    def wind_sources(self) -> tuple[int, int] | None:
+        names = list(self.variables)
+        return (names.index("vorticity"), names.index("divergence")) if self.winds else None
+
+    @property
+    def outputs(self) -> dict[str, dict[str, str]]:
+        """The output's variables, with their attributes."""
+        winds = {name: {"units": "m s-1"} for name in WIND_VARIABLES} if self.winds else {}
+        return {n: {**a, **_DESCRIPTIONS.get(n, {})} for n, a in (self.variables | winds).items()}
+
+    @property
+    def chunk_steps(self) -> int:
+        """Times generated at once: many, for speed, while the working arrays stay small."""
+        width = max(len(self.layout), self.points) * len(self.outputs)
+        return int(np.clip(_WORKING_VALUES // width // 32 * 32, 32, 1024))
+
+    def product(
+        self,
+        stage: Stage,
+        times: TimeAxis,
+        members: int,
+        seeds: range,
+        source: dict[str, Any],
+        chunk_steps: int | None = None,
+    ) -> Product:
+        """An output for `members` of a GCM whose global attributes are `source`."""
+        last = self.coarse_level if stage == "debiased" else self.fine_level
+        line = f"raywx {raywx.__version__}: {stage} fields, wavelet levels 1 to {last}"
+        kept = {key: value for key, value in source.items() if isinstance(value, str)}
+        attributes = {
+            **{f"gcm_{key}": value for key, value in kept.items() if key != "history"},
+            "Conventions": "CF-1.10",
+            "history": f"{kept['history']}\n{line}" if "history" in kept else line,
+            "raywx_stage": stage,
+            "raywx_format": FORMATS["output"],
+        }
+        drawn: list[int | None] = [*seeds] if stage == "full" else [None]
+        labels = [(member, seed) for member in range(members) for seed in drawn]
+        steps = chunk_steps or self.chunk_steps
+        return Product(times, *self.grid, labels, self.outputs, attributes, steps)

@@ -1,0 +1,64 @@
+"""The files of a trained model. Training writes through this module, and inference reads."""
+
+from typing import Any, TypeVar
+
+from raywx.config.training import Step1, Step2
+from raywx.data.history import History, read_pieces
+from raywx.data.storage import Location
+from raywx.models.arrays import from_arrays, to_arrays
+from raywx.models.downscaler import Downscaler, Scatter, Units
+from raywx.models.wiring import Networks, Wiring
+from raywx.sphere.regions import Layout
+
+Fitted = TypeVar("Fitted")
+
+
+def part_file(folder: Location, name: str) -> Location:
+    return folder / f"{name}.safetensors"
+
+
+def write_part(folder: Location, name: str, model: Any) -> None:
+    part_file(folder, name).write_arrays(to_arrays(model))
+
+
+def read_part(kind: type[Fitted], folder: Location, name: str) -> Fitted:
+    return from_arrays(kind, part_file(folder, name).read_arrays())
+
+
+def level_folder(step2: Location, level: int) -> Location:
+    return step2 / f"level-{level}"
+
+
+def debias_wiring(layout: Layout, variables: int, settings: Step1) -> Wiring:
+    return Wiring(layout, variables, settings, range(1, layout.coarse_level + 1))
+
+
+def downscale_wiring(layout: Layout, variables: int, settings: Step2, level: int) -> Wiring:
+    return Wiring(layout, variables, settings, range(level, level + 1))
+
+
+def read_networks(folder: Location, wiring: Wiring, own: slice | None = None) -> Networks | None:
+    """The networks of a finished training; None if validation chose the start without them."""
+    history = History.read(folder / "training.json")
+    if not history.best_step:
+        return None
+    own = own or slice(0, len(wiring.centers))
+    return Networks(
+        wiring, own, read_pieces(folder / "networks", history.pieces, wiring.group_range(own))
+    )
+
+
+def read_downscaler(
+    folder: Location, layout: Layout, variables: int, settings: Step2
+) -> Downscaler:
+    ridges, networks, scatters = {}, {}, {}
+    for level in layout.fine_levels:
+        files = level_folder(folder, level)
+        if settings.closed_form:
+            ridges[level] = part_file(files, "ridge").read_arrays()["weights"]
+        if found := read_networks(files, downscale_wiring(layout, variables, settings, level)):
+            networks[level] = found
+        if settings.noise:
+            scatters[level] = read_part(Scatter, files, "noise")
+    units = read_part(Units, folder, "units")
+    return Downscaler(layout, units, settings.mode == "sequential", ridges, networks, scatters)

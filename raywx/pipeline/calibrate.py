@@ -1,0 +1,118 @@
+"""After each step: run the model on the training GCM, and calibrate its fields at grid points."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from raywx.data.split import spread
+from raywx.data.wavelets import WaveletStore, center_chunks
+from raywx.inference.chain import open_chain
+from raywx.inference.extent import Extent
+from raywx.inference.manifest import Manifest, Stage
+from raywx.inference.parts import write_part
+from raywx.models.calibration import Calibration
+from raywx.models.start import Series
+from raywx.pipeline.plan import Plan
+from raywx.training.problems import Member
+from raywx.training.team import Team
+
+_SAMPLE_STEPS = 29_200  # of each side: ten years at 3 hours
+_TRAINING_MEMBER = 2**32  # added to a member's number, so that no output repeats this noise
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """Some of a member's times on the output grid. The store's "centers" are the grid's points."""
+
+    member: Member
+    pieces: list[tuple[int, int]]
+    store: WaveletStore
+
+    def series(self, points: slice) -> Series:
+        index = np.concatenate([np.arange(*piece) for piece in self.pieces])
+        compared = self.member.roles.both[index]
+        return Series(self.store.read(points), self.store.times, compared, np.ones_like(compared))
+
+
+def calibrate(plan: Plan, team: Team, stage: Stage) -> None:
+    folder = plan.folder(stage)
+    if (folder / "done").exists():
+        return
+    manifest = plan.manifest("step1", *(["step2"] if stage == "full" else []))
+    if stage == "debiased":
+        extents = team.map(None, partial(_extent, plan, manifest), plan.gcm)
+        counts = [len(member.times) for member in plan.gcm]
+        write_part(folder, "extent", Extent.merged(zip(extents, counts, strict=True)))
+    if manifest.calibrate:
+        samples = _samples(plan, manifest, stage)
+        items = [(i, part) for i, sample in enumerate(samples) for part in sample.store.unwritten()]
+        team.map(f"calibrate {stage} fields", partial(_draw, plan, manifest, stage, samples), items)
+        team.map(None, partial(_fit, plan, samples), [stage])
+    (folder / "done").write(b"")
+    (folder / "samples").remove()
+
+
+def _samples(plan: Plan, manifest: Manifest, stage: Stage) -> list[_Sample]:
+    """The reference's sample, then each GCM member's."""
+    samples, variables = (
+        [],
+        tuple(name for name in manifest.outputs if name != "wind_speed" or not manifest.winds),
+    )
+    compared = sum(int(member.roles.both.sum()) for member in plan.gcm)
+    for i, member in enumerate([plan.reference, *plan.gcm]):
+        times = member.times
+        most = _SAMPLE_STEPS * len(times) // compared if i else _SAMPLE_STEPS
+        pieces = spread(
+            times, np.ones(len(times), bool), max(manifest.chunk_steps, 64), max(most, 1)
+        )
+        ends = np.cumsum([0, *(stop - start for start, stop in pieces)]).tolist()
+        chosen = times[np.concatenate([np.arange(*piece) for piece in pieces])]
+        location = plan.folder(stage) / "samples" / f"{i}.zarr"
+        store = WaveletStore(location, chosen, manifest.points, variables, tuple(pairwise(ends)))
+        samples.append(_Sample(member, pieces, store))
+    return samples
+
+
+def _extent(plan: Plan, manifest: Manifest, member: Member, device: torch.device) -> Extent:
+    chain, size = open_chain(plan.root, manifest, device), manifest.chunk_steps
+    pieces = spread(member.times, np.ones(len(member.times), bool), size, len(member.times))
+    return Extent.merged(
+        (Extent.of(chain.raw_fields(member.store.read(slice(None), start, stop))), stop - start)
+        for start, stop in pieces
+    )
+
+
+def _draw(
+    plan: Plan,
+    manifest: Manifest,
+    stage: Stage,
+    samples: list[_Sample],
+    item: tuple[int, int],
+    device: torch.device,
+) -> None:
+    chain = open_chain(plan.root, manifest, device)
+    number, part = item
+    member, (start, stop) = samples[number].member, samples[number].pieces[part]
+    if number:
+        stretch = chain.debias(
+            partial(member.store.read, slice(None)), member.times, start, stop, stage
+        )
+        (fields,) = chain.fields(stretch, stage, [(manifest.seed, _TRAINING_MEMBER + number)])
+    else:
+        centers = len(plan.layout if stage == "full" else plan.layout.coarse)
+        fields = chain.synthesis(member.store.read(slice(centers), start, stop))
+    samples[number].store.write_part(part, [fields])
+
+
+def _fit(plan: Plan, samples: list[_Sample], stage: Stage, device: torch.device) -> None:
+    def chunks() -> Iterator[tuple[list[Series], Series]]:
+        for points in center_chunks(samples[0].store.centers):
+            yield [sample.series(points) for sample in samples[1:]], samples[0].series(points)
+
+    write_part(
+        plan.folder(stage), "calibration", Calibration.fit(chunks(), plan.config.step1.harmonics)
+    )

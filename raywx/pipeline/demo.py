@@ -1,0 +1,59 @@
+"""The demo: small synthetic data, and the config that runs on it."""
+
+from collections.abc import Sequence
+
+import yaml
+
+from raywx.config.loading import build_config
+from raywx.config.schema import Config
+from raywx.data.run_folder import RunFolder
+from raywx.data.storage import Location
+from raywx.data.synthetic import GCM, TRUTH, weather
+from raywx.progress import log
+
+_YEAR = 1460
+_DATA = {  # climate, level, years
+    "reference.zarr": (TRUTH, 5, 3),
+    "gcm-1.zarr": (GCM, 4, 1),
+    "gcm-2.zarr": (GCM, 4, 1),
+    "gcm-test.zarr": (GCM, 4, 1),
+}
+_CONFIG = {
+    "variables": ["vorticity", "divergence"],
+    "coarse_level": 4,
+    "fine_level": 5,
+    "region": {"lat": [35, 65], "lon": [-20, 30]},
+    "gcm": {"train": ["data/gcm-1.zarr", "data/gcm-2.zarr"], "test": ["data/gcm-test.zarr"]},
+    "reference": {"source": "data/reference.zarr", "train": [[2001, 2002]], "test": [[2003, 2003]]},
+    "output": {"resolution": 2.5},
+    "step1": {"steps": 40},
+    "step2": {"steps": 40},
+}
+
+
+def demo_config(
+    run_dir: str, overrides: Sequence[str] = (), absolute_run_dir: bool = False
+) -> Config:
+    """The demo's config. Its data, and a demo.yaml to start from, are made in the run folder."""
+
+    def built(base: str) -> Config:
+        values = {"run_dir": run_dir, **_CONFIG}
+        return build_config(
+            values, overrides, name="the demo", base=base, absolute_run_dir=absolute_run_dir
+        )
+
+    root = Location.of(built(".").run_dir)
+    RunFolder(root).check()
+    if not (root / "demo.yaml").exists():
+        log.info("making synthetic data in %s", root / "data")
+        for seed, (name, (climate, level, years)) in enumerate(_DATA.items()):
+            data = weather(climate, level, years * _YEAR, seed)
+            chunks = {v: {"chunks": (_YEAR // 4, *data[v].shape[1:])} for v in data.data_vars}
+            with (root / "data" / name).reaching("write"):
+                store = (root / "data" / name).zarr_store()
+                data.to_zarr(store, mode="w", encoding=chunks, consolidated=False)
+        text = yaml.safe_dump(
+            {"run_dir": root.url, **_CONFIG}, sort_keys=False, default_flow_style=None
+        )
+        (root / "demo.yaml").write(f"# The demo. Its data is synthetic.\n{text}".encode())
+    return built(root.url)

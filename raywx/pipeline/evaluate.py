@@ -1,0 +1,241 @@
+"""Evaluate: gather the test data on the output grid, then write scores.json and report.html."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+
+from raywx.data.history import History
+from raywx.data.reader import Record
+from raywx.data.run_folder import RunFolder
+from raywx.data.split import Seasons, spread
+from raywx.data.wavelets import WaveletStore
+from raywx.evaluation.evidence import Comparison, Curve, Evidence, Fields, Level, Step2Alone
+from raywx.inference.chain import Chain, with_speed
+from raywx.inference.manifest import Stage
+from raywx.inference.parts import level_folder
+from raywx.models.downscaler import Downscaler, Key
+from raywx.pipeline.generate import STAGES, planned_outputs
+from raywx.pipeline.plan import Plan
+from raywx.progress import log
+from raywx.sphere import harmonics
+from raywx.sphere.frame import cutoff
+from raywx.training.team import Team
+
+_ENSEMBLE = 8
+_PAIRED_STEPS = 2920  # for Step 2 alone and the levels, whose statistics settle within a year
+# Arrays of the output grid that the evidence holds: ten compared ones and Step 2's.
+_HELD_SERIES = 10
+
+
+def evaluate(plan: Plan, team: Team) -> None:
+    folder = RunFolder(plan.root)
+    if not (folder.has("scores.json") and folder.has("report.html")):
+        log.info("evaluate: scoring the test data and drawing the report")
+        team.tasks("evaluate", _write, [plan])
+
+
+def _write(plan: Plan) -> None:
+    from raywx.evaluation.report import render
+    from raywx.evaluation.scoring import score
+
+    evidence, settings = gather(plan), plan.config.evaluate
+    scores = score(evidence, settings, plan.config.seed, log.info)
+    (plan.root / "report.html").write(render(evidence, scores, settings).encode())
+    (plan.root / "scores.json").write(json.dumps(scores, indent=1, allow_nan=False).encode())
+
+
+def most_steps(plan: Plan) -> int:
+    """How many times of each data set fit in `evaluate.memory_gb`."""
+    manifest = plan.manifest()
+    each = 4 * manifest.points * len(manifest.outputs) * (_HELD_SERIES + _ENSEMBLE / 2)
+    return max(int(plan.config.evaluate.memory_gb * 2**30 / each), 64)
+
+
+def gather(plan: Plan) -> Evidence:
+    manifest = plan.manifest("step1", "debiased", "step2", "full")
+    gatherer = _Gatherer(plan, Chain(plan.root, manifest, torch.device("cpu")))
+    debiased, full = (gatherer.comparison(stage) for stage in STAGES)
+    folders = [
+        plan.folder("step1"),
+        *(level_folder(plan.folder("step2"), j) for j in plan.layout.fine_levels),
+    ]
+    histories = [history for history in map(History.of, folders) if history and history.scores]
+    root = json.loads((plan.root / "output/full.zarr/zarr.json").read())
+    notes = [
+        f"{line[0].upper()}{line[1:]}."
+        for line in root["attributes"].get("raywx_warnings", "").splitlines()
+    ]
+    if any(
+        "synthetic" in str(record.attrs.get("source", "")).lower() for record in plan.inputs.records
+    ):
+        notes.insert(
+            0,
+            "The data is synthetic: it shows the method at work, and says nothing of real weather.",
+        )
+    if gatherer.shortened:
+        notes.append(
+            f"Only the first {gatherer.most} times of each data set are scored; raise evaluate.memory_gb for more."
+        )
+    return Evidence(
+        title=plan.root.name,
+        lat=manifest.grid[0],
+        lon=manifest.grid[1],
+        variables=list(manifest.outputs),
+        modelled=len(manifest.variables),
+        units=[attributes["units"] for attributes in manifest.outputs.values()],
+        coarse_level=manifest.coarse_level,
+        fine_level=manifest.fine_level,
+        debiased=debiased,
+        full=full,
+        step2_alone=gatherer.step2_alone() if plan.layout.fine_levels else None,
+        levels=gatherer.levels(),
+        curves=[Curve(h.name, h.losses, h.scores, h.best_step) for h in histories],
+        notes=notes,
+    )
+
+
+class _Gatherer:
+    def __init__(self, plan: Plan, chain: Chain) -> None:
+        assert plan.inputs.reference_test
+        self._plan, self._chain, self._manifest = plan, chain, chain.manifest
+        self._test = plan.store(plan.inputs.reference_test, plan.layout)
+        self.most, self.shortened = most_steps(plan), False
+
+    def _counts(self, lengths: list[int]) -> list[int]:
+        """How many times to take from each member: whole ones, in order, while there is room."""
+        before = np.cumsum([0, *lengths[:-1]])
+        self.shortened |= sum(lengths) > self.most
+        return [int(count) for count in np.minimum(lengths, self.most - before) if count > 1]
+
+    def _ranges(self, count: int) -> Iterator[tuple[int, int]]:
+        size = self._manifest.chunk_steps
+        return ((start, min(start + size, count)) for start in range(0, count, size))
+
+    def _on_grid(self, fields: np.ndarray) -> np.ndarray:
+        """(point, variable, time) to (time, variable, lat, lon), with any wind speed."""
+        fields = (with_speed(fields) if self._manifest.winds else fields).T
+        return np.ascontiguousarray(fields).reshape(
+            *fields.shape[:2], *map(len, self._manifest.grid)
+        )
+
+    def _reference(self, store: WaveletStore, stage: Stage) -> Fields:
+        (count,) = self._counts([len(store.times)]) or [1]
+        centers = slice(len(self._plan.layout if stage == "full" else self._plan.layout.coarse))
+        parts = [
+            self._on_grid(self._chain.synthesis(store.read(centers, *r)))
+            for r in self._ranges(count)
+        ]
+        return Fields(np.concatenate(parts), store.times[:count])
+
+    def _gcm(self, records: list[Record], stage: Stage) -> list[Fields]:
+        """From the files, not the stores: the GCM is judged with all the scales that it has."""
+        manifest, members = self._manifest, []
+        top = 2 ** (manifest.fine_level if stage == "full" else manifest.coarse_level)
+        for record, count in zip(
+            records, self._counts([len(r.times) for r in records]), strict=False
+        ):
+            limit, parts = min(top, record.band_limit), []
+            gain = cutoff(np.arange(limit) / top)[harmonics.degrees(limit)]
+            for batch in record.harmonics(0, count, limit):
+                fields = harmonics.synthesize(batch * gain, *manifest.grid)
+                if sources := manifest.wind_sources:
+                    u, v = harmonics.synthesize_winds(
+                        *(batch[:, i] * gain for i in sources), *manifest.grid
+                    )
+                    fields = with_speed(np.concatenate([fields, u[:, None], v[:, None]], axis=1))
+                parts.append(fields.astype(np.float32))
+            members.append(Fields(np.concatenate(parts), record.times[:count]))
+        return members
+
+    def comparison(self, stage: Stage) -> Comparison:
+        plan, output = self._plan, planned_outputs(self._plan)[stage]
+        tests = self._gcm(plan.inputs.gcm_test, stage)
+        # The first realisation of each member, so that every row rests on as many times.
+        sources = [source for source, _ in output.product.members]
+        made = [
+            Fields(output.read(sources.index(i), output.product.places(member.times)), member.times)
+            for i, member in enumerate(tests)
+        ]
+        trained, tested = (
+            self._reference(store, stage) for store in (plan.reference.store, self._test)
+        )
+        return Comparison(self._gcm(plan.inputs.gcm, stage), tests, trained, tested, made)
+
+    def step2_alone(self) -> Step2Alone:
+        downscaler, seed = self._chain.downscaler, self._manifest.seed
+        count = min(len(self._test.times), self.most // 2, _PAIRED_STEPS)
+        times, coarse = (
+            self._test.times[:count],
+            self._test.read(slice(len(self._plan.layout.coarse)), 0, count),
+        )
+
+        def run(model: Downscaler, keys: list[Key | None]) -> list[Fields]:
+            parts = []
+            for start, stop in self._ranges(count):
+                first = max(start - model.history, 0)
+                results = model(
+                    coarse[..., first:stop], times[first:stop], keys, self._chain.device
+                )
+                parts.append(
+                    [self._on_grid(self._chain.synthesis(r[..., start - first :])) for r in results]
+                )
+            return [Fields(np.concatenate(member), times) for member in zip(*parts, strict=True)]
+
+        keys: list[Key | None] = [
+            (seed + i, 0) for i in range(_ENSEMBLE if downscaler.scatters else 0)
+        ]
+        mean, *ensemble = run(downscaler, [None, *keys])
+        ridge = run(replace(downscaler, networks={}), [None])[0] if downscaler.ridges else None
+        return Step2Alone(ridge, mean, ensemble)
+
+    def levels(self) -> list[Level]:
+        """Each level before calibration, over the seasons of the reference's test data."""
+        plan, chain = self._plan, self._chain
+        store = plan.store(plan.inputs.gcm_test[0], plan.layout.coarse)
+        mask = Seasons.of(self._test.times).cover(store.times)
+        size, everything = self._manifest.chunk_steps, np.ones(len(self._test.times), bool)
+
+        def made(start: int, stop: int) -> np.ndarray:
+            stretch = chain.debias(
+                partial(store.read, slice(None)), store.times, start, stop, "full"
+            )
+            key = self._manifest.seed, 0
+            return next(chain.downscaler(stretch.debiased, stretch.times, [key], chain.device))[
+                ..., stretch.keep
+            ]
+
+        pieces = spread(
+            store.times, mask if mask.sum() > 1 else ~np.zeros_like(mask), size, _PAIRED_STEPS
+        )
+        ours = self._moments(made(*piece) for piece in pieces)
+        pieces = spread(self._test.times, everything, size, _PAIRED_STEPS)
+        theirs = self._moments(self._test.read(slice(None), *piece) for piece in pieces)
+        return [
+            Level(j, theirs[j][0], ours[j][0], theirs[j][1], ours[j][1])
+            for j in plan.layout.patches
+        ]
+
+    def _moments(self, pieces: Iterator[np.ndarray]) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """Each level's standard deviation and first field, (variable, lat, lon)."""
+        layout, count = self._plan.layout, 0
+        first: dict[int, np.ndarray] = {}
+        sums = {level: np.zeros((2, 1, 1, 1)) for level in layout.patches}
+        for coefficients in pieces:
+            count += coefficients.shape[-1]
+            for level in layout.patches:
+                fields = self._on_grid(
+                    self._chain.synthesis.level(level, coefficients[layout.span(level)])
+                )
+                offsets = fields - first.setdefault(level, fields[0].copy())
+                sums[level] = sums[level] + [
+                    offsets.sum(0, np.float64),
+                    (offsets**2).sum(0, np.float64),
+                ]
+        spreads = {
+            j: np.sqrt((s[1] / count - (s[0] / count) ** 2).clip(0)) for j, s in sums.items()
+        }
+        return {level: (spreads[level].astype(np.float32), first[level]) for level in sums}

@@ -1,0 +1,106 @@
+"""Generate: every test member through both steps, one chunk of the outputs at a time."""
+
+import json
+from dataclasses import astuple, dataclass
+from functools import partial
+
+import torch
+
+from raywx.data.outputs import ZarrOutput, common_axis
+from raywx.data.run_folder import RunFolder, key_of
+from raywx.data.storage import Location
+from raywx.data.wavelets import WaveletStore
+from raywx.errors import ConfigError
+from raywx.inference.chain import open_chain
+from raywx.inference.extent import Excess, caveats
+from raywx.inference.manifest import Manifest, Stage
+from raywx.pipeline.plan import Plan
+from raywx.progress import log
+from raywx.training.team import Team
+
+STAGES: tuple[Stage, ...] = ("debiased", "full")
+
+
+@dataclass(frozen=True)
+class _Job:
+    root: Location
+    manifest: Manifest
+    stores: list[WaveletStore]
+    outputs: dict[Stage, ZarrOutput]
+    marks: Location  # one file for each finished chunk, holding its Excess
+
+
+def planned_outputs(plan: Plan) -> dict[Stage, ZarrOutput]:
+    config, records = plan.config, plan.inputs.gcm_test
+    if not records:
+        raise ConfigError("gcm.test is empty, so there is nothing to generate; list a member there")
+    times = common_axis([r.times for r in records], [r.name for r in records])
+    seeds = range(config.seed, config.seed + config.output.realisations)
+    described = times, len(records), seeds, records[0].attrs, config.output.chunk_steps
+    return {
+        stage: ZarrOutput(
+            plan.root / f"output/{stage}.zarr", plan.manifest().product(stage, *described)
+        )
+        for stage in STAGES
+    }
+
+
+def generate(plan: Plan, team: Team) -> None:
+    folder, records = RunFolder(plan.root), plan.inputs.gcm_test
+    outputs = {
+        s: out for s, out in planned_outputs(plan).items() if not folder.has(f"output/{s}.zarr")
+    }
+    if not outputs:
+        return
+    product = next(iter(outputs.values())).product
+    key = key_of([plan.keys[f"output/{stage}.zarr"] for stage in outputs], product.chunk_steps)
+    marks = plan.root / "generate" / key
+    if not (marks / "begun").exists() or not all(out.location.exists() for out in outputs.values()):
+        marks.parent.remove()
+        for output in outputs.values():
+            output.discard()
+            output.create()
+        (marks / "begun").write(b"")
+
+    manifest = plan.manifest("step1", "debiased", "step2", "full")
+    stores = [plan.store(record, plan.layout.coarse) for record in records]
+    written = set(marks.names())
+    pieces = [
+        (member, start, stop)
+        for member, record in enumerate(records)
+        for start, stop, _ in product.pieces(record.times)
+    ]
+    job = _Job(plan.root, manifest, stores, outputs, marks)
+    found = team.map(
+        "generate", partial(_write, job), [p for p in pieces if _mark(p) not in written]
+    )
+    found += [Excess(*json.loads((marks / _mark(p)).read())) for p in pieces if _mark(p) in written]
+
+    messages, attributes = caveats(
+        manifest, [record.times for record in records], sum(found, Excess())
+    )
+    for message in messages:
+        log.warning("%s", message)
+    for output in outputs.values():
+        output.finish(attributes)
+    marks.parent.remove()
+
+
+def _mark(piece: tuple[int, int, int]) -> str:
+    return "{}-{}-{}.json".format(*piece)
+
+
+def _write(job: _Job, piece: tuple[int, int, int], device: torch.device) -> Excess:
+    member, start, stop = piece
+    chain, store = open_chain(job.root, job.manifest, device), job.stores[member]
+    stretch = chain.debias(partial(store.read, slice(None)), store.times, start, stop, "full")
+    for stage, output in job.outputs.items():
+        labels = output.product.members
+        rows = [row for row, (source, _) in enumerate(labels) if source == member]
+        keys = [(labels[row][1] or 0, member) for row in rows]
+        places = output.product.places(store.times[start:stop])
+        for row, fields in zip(rows, chain.outputs(stretch, stage, keys), strict=True):
+            output.write(row, places, fields)
+    excess = chain.excess(stretch)
+    (job.marks / _mark(piece)).write(json.dumps(astuple(excess)).encode())
+    return excess

@@ -1,0 +1,105 @@
+"""A config's data sets, opened and checked against each other before any work starts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from raywx.config.schema import Config
+from raywx.config.sources import Source
+from raywx.data.outputs import common_axis
+from raywx.data.reader import Record, open_source
+from raywx.data.split import Roles, split_gcm, split_reference
+from raywx.data.times import duration_label
+from raywx.errors import InputError
+
+
+@dataclass(frozen=True)
+class Inputs:
+    gcm: list[Record]  # the training members, then the validation ones
+    gcm_roles: list[Roles]
+    gcm_test: list[Record]
+    reference: Record  # its training and validation times
+    reference_roles: Roles
+    reference_test: Record | None
+
+    @property
+    def records(self) -> list[Record]:
+        tests = [self.reference_test] if self.reference_test else []
+        return [*self.gcm, *self.gcm_test, self.reference, *tests]
+
+
+def open_inputs(config: Config) -> Inputs:
+    reference, *others = open_source(
+        config.reference.source, config.variables, level=config.fine_level
+    )
+    if others:
+        raise InputError(
+            f"{reference.name}: holds {len(others) + 1} members, but the reference is one series; "
+            "choose it with reference.source.member"
+        )
+
+    def members(sources: list[Source]) -> list[Record]:
+        level, units = config.coarse_level, reference.units
+        return [
+            r for s in sources for r in open_source(s, config.variables, level=level, units=units)
+        ]
+
+    train, validation, test = map(
+        members, (config.gcm.train, config.gcm.validation, config.gcm.test)
+    )
+    for record in [*train, *validation, *test]:
+        if len(record.times) < 2:
+            raise InputError(
+                f"{record.name}: is too short: it holds a single time; give a longer record"
+            )
+        if record.times.step != train[0].times.step:
+            raise InputError(
+                f"{record.name}: has a time step of {duration_label(record.times.step)}, but "
+                f"{train[0].name} has {duration_label(train[0].times.step)}; give members of one step"
+            )
+    _refuse_overlap({"train": train, "validation": validation, "test": test})
+    if test:
+        common_axis([record.times for record in test], [record.name for record in test])
+
+    reference = reference.at_step(train[0].times.step, train[0].times)
+    fitted, held_out, scored = (
+        _within(reference, config, role) for role in ("train", "validation", "test")
+    )
+    known = reference.select(fitted | held_out)
+    named = held_out[fitted | held_out] if config.reference.validation else None
+    roles = split_reference(known.times, named, reference.name)
+    axes = [record.times for record in train], [record.times for record in validation]
+    gcm_roles = split_gcm(
+        *axes, roles, train[0].name + (" and the other members" if train[1:] else "")
+    )
+    reference_test = reference.select(scored) if scored.any() else None
+    return Inputs([*train, *validation], gcm_roles, test, known, roles, reference_test)
+
+
+def _within(reference: Record, config: Config, role: str) -> np.ndarray:
+    times, mask = reference.times, np.zeros(len(reference.times), bool)
+    for period in getattr(config.reference, role):
+        if not (inside := times.within([period])).any():
+            raise InputError(
+                f"{reference.name}: has no time in the {role} period [{', '.join(period)}]; it runs "
+                f"from {times.label(0)} to {times.label(len(times) - 1)}, so change reference.{role}"
+            )
+        mask |= inside
+    return mask
+
+
+def _refuse_overlap(roles: dict[str, list[Record]]) -> None:
+    """Members may share dates, but the same weather may not have two roles."""
+    labelled = [(role, record) for role, records in roles.items() for record in records]
+    for i, (role, record) in enumerate(labelled):
+        for other_role, other in labelled[:i]:
+            same = (
+                role != other_role
+                and record.member == other.member
+                and set(record.files) & set(other.files)
+            )
+            if same and (shared := np.isin(record.times.seconds, other.times.seconds)).any():
+                raise InputError(
+                    f"{record.name}: gcm.{other_role} and gcm.{role} overlap, from "
+                    f"{record.times.label(int(shared.argmax()))} on; give each its own files or `period`"
+                )

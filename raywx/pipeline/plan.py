@@ -1,0 +1,136 @@
+"""What a config will make of its inputs, and under which keys. Nothing here writes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from raywx.config.schema import Config
+from raywx.data.reader import Record
+from raywx.data.run_folder import OWN_NAMES, RunFolder, key_of
+from raywx.data.split import Seasons
+from raywx.data.storage import Location
+from raywx.data.wavelets import WaveletStore, chunk_steps
+from raywx.errors import ConfigError, StorageError
+from raywx.evaluation.points import check_points
+from raywx.inference.manifest import Manifest
+from raywx.pipeline.inputs import Inputs, open_inputs
+from raywx.sphere.regions import Layout, Region
+from raywx.training.problems import Member
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Small, and free of connections, so that it can be sent to any worker."""
+
+    config: Config
+    inputs: Inputs
+
+    @classmethod
+    def of(cls, config: Config) -> "Plan":
+        """Open the inputs, and refuse all that can be refused without reading fields."""
+        plan = cls(config, open_inputs(config))
+        lat, lon = plan.region.grid(config.resolution)
+        if not len(lat) or not len(lon):
+            raise ConfigError(
+                f"the region holds no multiple of output.resolution ({config.resolution:g} degrees); "
+                "widen it or lower the resolution"
+            )
+        check_points(config.evaluate.points, lat, lon)
+        for file in {Location.of(file) for record in plan.inputs.records for file in record.files}:
+            if file.holds(plan.root) or any((plan.root / name).holds(file) for name in OWN_NAMES):
+                raise StorageError(
+                    f"{plan.root}: a run there would overwrite the input {file}; use another run_dir"
+                )
+        RunFolder(plan.root).check()
+        return plan
+
+    @property
+    def root(self) -> Location:
+        return Location.of(self.config.run_dir)
+
+    @property
+    def region(self) -> Region:
+        box = self.config.region
+        return Region.between(box.lat, box.lon) if box else Region()
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.config.coarse_level, self.config.fine_level, self.region)
+
+    def store(self, record: Record, layout: Layout) -> WaveletStore:
+        """Where a member's coefficients are, or will be."""
+        region = vars(layout.region) if layout.fine_levels else None
+        key = key_of(
+            record.fingerprint, record.units, layout.coarse_level, layout.fine_level, region
+        )
+        parts = record.spans(chunk_steps(len(layout), len(self.config.variables)))
+        location = self.root / "prepared" / f"{key}.zarr"
+        variables = tuple(self.config.variables)
+        return WaveletStore(
+            location, record.times, len(layout), variables, tuple(parts)
+        ).as_stored()
+
+    @cached_property
+    def gcm(self) -> list[Member]:
+        pairs = zip(self.inputs.gcm, self.inputs.gcm_roles, strict=True)
+        return [Member(self.store(record, self.layout.coarse), roles) for record, roles in pairs]
+
+    @cached_property
+    def reference(self) -> Member:
+        return Member(self.store(self.inputs.reference, self.layout), self.inputs.reference_roles)
+
+    @cached_property
+    def keys(self) -> dict[str, str]:
+        """Each part's and each result's hash of all that it depends on."""
+        config, inputs, output = self.config, self.inputs, self.config.output
+        common = (
+            *(inputs.reference.fingerprint, config.reference.validation, config.variables),
+            *(config.coarse_level, vars(self.region), config.seed),
+        )
+        gcm = [
+            (r.fingerprint, bool(roles.train.any()))
+            for r, roles in zip(inputs.gcm, inputs.gcm_roles, strict=True)
+        ]
+        keys = {
+            "step1": key_of(common, gcm, config.step1.model_dump()),
+            "step2": key_of(common, config.fine_level, config.step2.model_dump()),
+        }
+        keys["debiased"] = key_of(keys["step1"], config.resolution, output.winds, output.calibrate)
+        keys["full"] = keys["model.json"] = key_of(keys["debiased"], keys["step2"])
+        tests = [record.fingerprint for record in inputs.gcm_test], output.chunk_steps
+        keys["output/debiased.zarr"] = key_of(keys["debiased"], tests)
+        keys["output/full.zarr"] = key_of(keys["full"], tests, output.realisations)
+        truth = inputs.reference_test and inputs.reference_test.fingerprint
+        scored = key_of(keys["output/full.zarr"], truth, config.evaluate.model_dump())
+        return keys | {"scores.json": scored, "report.html": scored}
+
+    def part(self, name: str) -> str:
+        """The folder of step1, step2, debiased or full, from the run's root."""
+        return f"{name if name.startswith('step') else 'calibration'}/{self.keys[name]}"
+
+    def folder(self, name: str) -> Location:
+        return self.root / self.part(name)
+
+    def manifest(self, *parts: str) -> Manifest:
+        """The model that has these parts."""
+        config, reference = self.config, self.inputs.reference
+        return Manifest(
+            variables={
+                name: {**reference.variable_attrs.get(name, {}), "units": reference.units[name]}
+                for name in config.variables
+            },
+            step_seconds=reference.times.step,
+            coarse_level=config.coarse_level,
+            fine_level=config.fine_level,
+            region=self.region,
+            resolution=config.resolution,
+            winds=config.output.winds,
+            calibrate=config.output.calibrate,
+            seed=config.seed,
+            seasons=Seasons.of(reference.times).days,
+            step1=config.step1,
+            step2=config.step2,
+            gcm=config.gcm.train[0].model_dump(
+                include={"names", "units", "vertical_level"}, exclude_defaults=True
+            ),
+            parts={name: self.part(name) for name in parts},
+        )

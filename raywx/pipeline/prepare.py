@@ -1,0 +1,43 @@
+"""Prepare: Ray tasks stream the inputs into wavelet stores."""
+
+from dataclasses import dataclass, replace
+
+from raywx.data.reader import Record
+from raywx.data.wavelets import WaveletStore
+from raywx.pipeline.plan import Plan
+from raywx.sphere.regions import Layout
+from raywx.training.team import Team
+
+
+@dataclass(frozen=True)
+class _Part:
+    record: Record  # the part's times alone, so that a task's size does not grow with the record
+    layout: Layout
+    store: WaveletStore
+    index: int
+
+
+def prepare(plan: Plan, team: Team, *, tests: bool = True) -> None:
+    """Write every store that is not complete. Training needs none of the `tests` data."""
+    inputs, layout = plan.inputs, plan.layout
+    wanted = [(inputs.reference, layout), *((record, layout.coarse) for record in inputs.gcm)]
+    if tests:
+        wanted += [(record, layout.coarse) for record in inputs.gcm_test]
+        wanted += [(inputs.reference_test, layout)] if inputs.reference_test else []
+    parts, stores = [], {}
+    for record, levels in wanted:
+        store = plan.store(record, levels)
+        if store.location not in stores and not store.is_complete():
+            stores[store.location] = store
+            for index in store.unwritten():
+                own = record.select(slice(*store.parts[index]))
+                bare = Layout(levels.coarse_level, levels.fine_level, levels.region)
+                parts.append(_Part(own, bare, replace(store, times=own.times), index))
+    team.tasks("prepare", _write, parts)
+    for store in stores.values():
+        store.publish()
+
+
+def _write(part: _Part) -> None:
+    batches = part.record.harmonics(0, len(part.record.times), 2**part.layout.fine_level)
+    part.store.write_part(part.index, map(part.layout.sample, batches))

@@ -1,0 +1,81 @@
+"""Running a stage, after the earlier ones that the run folder lacks."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from raywx.config.loading import dump_config
+from raywx.config.schema import Config
+from raywx.data.lock import Lock
+from raywx.data.run_folder import RESULTS, RunFolder
+from raywx.errors import ConfigError
+from raywx.evaluation.summary import summary
+from raywx.pipeline.calibrate import calibrate
+from raywx.pipeline.evaluate import evaluate
+from raywx.pipeline.generate import generate, planned_outputs
+from raywx.pipeline.plan import Plan
+from raywx.pipeline.prepare import prepare
+from raywx.pipeline.step1 import step1
+from raywx.pipeline.step2 import step2
+from raywx.training.team import Team
+
+ORDER = ("prepare", "step1", "step2", "generate", "evaluate")
+
+
+@contextmanager
+def working_on(plan: Plan, command: str) -> Iterator[Team]:
+    """Hold the run folder, and have workers at hand."""
+    lock = Lock(plan.root)
+    lock.acquire(f"raywx {command}")
+    team = Team(plan.config.shards, plan.config.resources, lock.check)
+    try:
+        RunFolder(plan.root).create()
+        yield team
+    finally:
+        team.close()
+        lock.release()
+
+
+def run(config: Config, command: str) -> str:
+    """Do a stage of ORDER, or for "run" all that the config has data for. Gives what to print."""
+    plan = Plan.of(config)
+    last = _last_stage(plan, command)
+    stages, folder = ORDER[: ORDER.index(last) + 1], RunFolder(plan.root)
+    with working_on(plan, command) as team:
+        folder.adopt({name: plan.keys[name] for name in RESULTS}, dump_config(config))
+        prepare(plan, team, tests=last not in ("step1", "step2"))
+        if "step1" in stages:
+            step1(plan, team, plan.folder("step1"))
+            calibrate(plan, team, "debiased")
+            if not folder.has("model.json"):
+                plan.manifest("step1", "debiased").write(plan.root)
+        if "step2" in stages:
+            step2(plan, team, plan.folder("step2"))
+            calibrate(plan, team, "full")
+            plan.manifest("step1", "debiased", "step2", "full").write(plan.root)
+        if "generate" in stages:
+            generate(plan, team)
+        if "evaluate" in stages:
+            evaluate(plan, team)
+    if last != "evaluate":
+        return f"{last} is done: {plan.root}"
+    scores = json.loads((plan.root / "scores.json").read())
+    return f"{summary(scores)}\n\nReport:  {plan.root / 'report.html'}\nOutputs: {plan.root / 'output'}"
+
+
+def _last_stage(plan: Plan, command: str) -> str:
+    if command == "run":
+        return (
+            "step2"
+            if not plan.inputs.gcm_test
+            else "evaluate"
+            if plan.inputs.reference_test
+            else "generate"
+        )
+    if command in ("generate", "evaluate"):
+        planned_outputs(plan)
+    if command == "evaluate" and not plan.inputs.reference_test:
+        raise ConfigError(
+            "reference.test is empty, so there is nothing to score against; give a period"
+        )
+    return command

@@ -1,0 +1,148 @@
+"""Step 2: for each fine level in turn, the ridge start, the networks, then the noise."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+
+from raywx.data.split import spread
+from raywx.data.storage import Location
+from raywx.data.wavelets import WaveletStore, center_chunks
+from raywx.inference import parts
+from raywx.inference.parts import part_file, read_part, write_part
+from raywx.models.arrays import join
+from raywx.models.downscaler import FineLevel, Units
+from raywx.models.ridge import fit_ridge
+from raywx.pipeline.plan import Plan
+from raywx.training.coordinator import Watcher, train
+from raywx.training.problems import Downscaling, Levels
+from raywx.training.team import Team
+
+_NOISE_VALUES, _NOISE_STEPS = 2**24, (256, 8192)  # the sample that the noise is fitted on
+_CHUNK_STEPS = 2048
+
+
+def step2(plan: Plan, team: Team, folder: Location, watcher: Watcher | None = None) -> None:
+    if (folder / "done").exists():
+        return
+    config = plan.config
+    predicted: dict[int, WaveletStore | None] = {}
+    for level in plan.layout.fine_levels:
+        files, task = (
+            parts.level_folder(folder, level),
+            problem(plan, team, folder, level, predicted),
+        )
+        predicted[level] = task.levels.predicted[level]
+        if train(task, team, config.resources, files, watcher).best_step:
+            predicted[level] = store = _store(plan, files, level, "predictions")
+            if not store.is_complete():
+                store.create_part(0, _CHUNK_STEPS)
+                work = partial(_predict, task, files, store)
+                team.map(f"{task.name}, predictions", work, center_chunks(store.centers))
+                store.publish()
+        if config.step2.noise and not part_file(files, "noise").exists():
+            work = partial(_fit_noise, plan, replace(task.levels, predicted=dict(predicted)), files)
+            team.map(f"{task.name}, noise", work, [level])
+    if not plan.layout.fine_levels:
+        _units(plan, team, folder)
+    (folder / "done").write(b"")
+    for level in plan.layout.fine_levels:
+        for name in ("ridge", "predictions"):
+            _store(plan, parts.level_folder(folder, level), level, name).location.remove()
+
+
+def problem(
+    plan: Plan, team: Team, folder: Location, level: int, predicted: dict[int, WaveletStore | None]
+) -> Downscaling:
+    """What the shards train on at one level, given the predictions of the levels above."""
+    config, files, name = plan.config, parts.level_folder(folder, level), f"step 2, level {level}"
+    above = dict(predicted) if config.step2.mode == "sequential" else {}
+    levels = Levels(plan.layout, plan.reference.store, _units(plan, team, folder), above)
+    ridge = _store(plan, files, level, "ridge") if config.step2.closed_form else None
+    if ridge and not ridge.is_complete():
+        ridge.create_part(0, _CHUNK_STEPS)
+        work = partial(_fit_ridge, levels, FineLevel(plan.layout, level), ridge)
+        weights = team.map(f"{name}, ridge", work, center_chunks(ridge.centers))
+        part_file(files, "ridge").write_arrays({"weights": np.concatenate(weights)})
+        ridge.publish()
+    wiring = parts.downscale_wiring(plan.layout, len(config.variables), config.step2, level)
+    levels = replace(levels, predicted=above | {level: ridge})
+    return Downscaling(name, wiring, config.seed, [plan.reference], plan.reference, levels)
+
+
+def _store(plan: Plan, files: Location, level: int, name: str) -> WaveletStore:
+    """One level's standardised predictions for the reference's times."""
+    times, centers = plan.reference.times, len(plan.layout.patches[level])
+    return WaveletStore(
+        files / f"{name}.zarr", times, centers, tuple(plan.config.variables), ((0, len(times)),)
+    )
+
+
+def _units(plan: Plan, team: Team, folder: Location) -> Units:
+    if not part_file(folder, "units").exists():
+        found = team.map(
+            None, partial(_measure, plan.reference.store), center_chunks(len(plan.layout))
+        )
+        write_part(folder, "units", join(found))
+    return read_part(Units, folder, "units")
+
+
+def _measure(store: WaveletStore, centers: slice, device: torch.device) -> Units:
+    return Units.of(store.read(centers))
+
+
+def _fit_ridge(
+    levels: Levels, fine: FineLevel, store: WaveletStore, chunk: slice, device: torch.device
+) -> np.ndarray:
+    cones = fine.cones[chunk]
+    held, first = np.unique(cones), fine.layout.span(fine.level).start
+    target = levels.truth(np.arange(first + chunk.start, first + chunk.stop))
+    weights, predictions = fit_ridge(target, levels.read(held), held, cones, store.times)
+    store.write_centers(chunk, predictions)
+    return weights
+
+
+def _predict(
+    task: Downscaling, files: Location, store: WaveletStore, chunk: slice, device: torch.device
+) -> None:
+    wiring = task.wiring
+    centers = wiring.layout.span(wiring.levels.start).start + np.arange(chunk.start, chunk.stop)
+    predictions = task.levels.read(centers)
+    own = slice(*map(int, np.searchsorted(wiring.centers, [centers[0], centers[-1] + 1])))
+    if own.start < own.stop and (networks := parts.read_networks(files, wiring, own)):
+        held = wiring.needs(own)
+        increments = networks.increments(task.levels.read(held), held, store.times, device)
+        predictions[wiring.centers[own] - centers[0]] += increments
+    store.write_centers(chunk, predictions)
+
+
+def _fit_noise(
+    plan: Plan, levels: Levels, files: Location, level: int, device: torch.device
+) -> None:
+    """Fit on the validation times, and on as many training times as a short record needs besides.
+
+    The ridge's predictions are held out at all times; the networks' only at the validation ones.
+    """
+    layout, roles = plan.layout, plan.reference.roles
+    wanted = int(np.clip(_NOISE_VALUES // len(layout.patches[level]), *_NOISE_STEPS))
+    mask = roles.validation if roles.validation.sum() >= wanted / 2 else roles.both
+    pieces = spread(roles.times, mask, 128, wanted)
+
+    def sample(read: Callable[..., np.ndarray], span: slice) -> np.ndarray:
+        centers = np.arange(span.start, span.stop)
+        return np.concatenate([read(centers, *piece) for piece in pieces], axis=-1)
+
+    prediction = sample(levels.read, layout.span(level))
+    residual, above = sample(levels.truth, layout.span(level)) - prediction, None
+    if plan.config.step2.mode == "sequential" and level - 1 in layout.fine_levels:
+        above = sample(levels.truth, layout.span(level - 1)) - sample(
+            levels.read, layout.span(level - 1)
+        )
+    coarse = sample(levels.truth, slice(0, len(layout.coarse)))
+    times = roles.times[np.concatenate([np.arange(*piece) for piece in pieces])]
+    fine = FineLevel(layout, level)
+    write_part(
+        files, "noise", fine.fit_scatter(levels.units, coarse, prediction, residual, above, times)
+    )

@@ -1,0 +1,184 @@
+"""The coordinator: it steps the shards together, validates, checkpoints, and recovers.
+
+It handles object references and one number a center. The outputs that it broadcasts go from shard
+to shard through Ray's object store, so its memory does not grow with the data.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from raywx.config.schema import Resources
+from raywx.data.history import Checkpoints, History, Piece
+from raywx.data.storage import Location
+from raywx.errors import StorageError, TrainingError
+from raywx.progress import Advance, log, progress
+from raywx.training.partition import Partition
+from raywx.training.problems import Problem, Role
+from raywx.training.team import Team
+
+Watcher = Callable[[History], None]
+# A smaller gain than this, as a share of the score, does not pay for running the networks.
+_LEAST_GAIN = 1e-3
+
+
+def train(
+    problem: Problem,
+    team: Team,
+    resources: Resources,
+    folder: Location,
+    watcher: Watcher | None = None,
+) -> History:
+    """Train from the last checkpoint in `folder`, and leave the best weights there."""
+    history = History.of(folder)
+    if history and history.finished:
+        return history
+    if not problem.wiring.settings.steps and not watcher:
+        history = History(problem.name, problem.seed, finished=True)
+        history.write(folder / "training.json")
+        return history
+    return Coordinator(problem, team, resources).train(folder, watcher)
+
+
+class Coordinator:
+    def __init__(self, problem: Problem, team: Team, resources: Resources) -> None:
+        self.problem, self._team, self._resources = problem, team, resources
+        self.partition = Partition.of(problem, team.size, resources.block_mb)
+        self._neighbors = [self.partition.neighbors(i) for i in range(len(self.partition))]
+        self.busy: list[float] = []  # each shard's seconds of computing in the last step
+
+    def load(self) -> None:
+        """Give every actor its shard, with initial weights."""
+        self._actors = self._team.actors()[: len(self.partition)]
+        arguments = self._team.put(self.problem), self.partition, self._resources.block_mb
+        self._team.get([actor.load.remote(i, *arguments) for i, actor in enumerate(self._actors)])
+
+    def _each(self, method: str, *arguments: Any) -> list[Any]:
+        return self._team.get([actor.call.remote(method, *arguments) for actor in self._actors])
+
+    def _broadcast(self, role: Role, step: int) -> list[list[Any]]:
+        """Start the gradient-free pass. Gives, for each shard, references to what it imports."""
+        exports = [actor.call.remote("forward", role, step) for actor in self._actors]
+        # A shard's own export comes first, so that a failure of its pass surfaces in the next call.
+        return [[exports[j] for j in (i, *others)] for i, others in enumerate(self._neighbors)]
+
+    def validate(self, step: int) -> float:
+        """The validation score of the present weights."""
+        pairs = zip(self._actors, self._broadcast("validation", step), strict=True)
+        scores = self._team.get([actor.call.remote("score", *imports) for actor, imports in pairs])
+        return self._mean(scores, "validation score", step)
+
+    def gradient(self, step: int) -> float:
+        """Have the shards find the gradient of the present weights. Gives the loss."""
+        results = [
+            actor.call.options(num_returns=2).remote("backward", *imports)
+            for actor, imports in zip(self._actors, self._broadcast("train", step), strict=True)
+        ]
+        shared = self.problem.wiring.settings.share_weights
+        self._shares = [share for _, share in results] if shared else []
+        losses, busy = zip(*self._team.get([loss for loss, _ in results]), strict=True)
+        self.busy = list(busy)
+        return self._mean(list(losses), "loss", step)
+
+    def update(self, step: int) -> None:
+        self._each("update", step, *self._shares)
+
+    def _mean(self, values: list[np.ndarray], what: str, step: int) -> float:
+        joined, wiring = np.concatenate(values), self.problem.wiring
+        if len(bad := np.flatnonzero(~np.isfinite(joined))):
+            others = f" and {len(bad) - 1} more" if len(bad) > 1 else ""
+            raise TrainingError(
+                f"{self.problem.name}: the {what} is not finite at step {step} at "
+                f"{wiring.layout.describe(wiring.centers[bad[0]])}{others}"
+            )
+        return float(joined.mean(dtype=np.float64))
+
+    def train(self, folder: Location, watcher: Watcher | None = None) -> History:
+        history = self._team.persist(lambda: self._attempt(folder, watcher))
+        for actor in self._actors:
+            actor.unload.remote()
+        kept = f"step {history.best_step}" if history.best_step else "the start"
+        log.info(
+            "%s: kept %s, validation score %.4f (%.4f at the start)",
+            *(history.name, kept, history.best_score, history.scores[0][1]),
+        )
+        return history
+
+    def _attempt(self, folder: Location, watcher: Watcher | None) -> History:
+        self.load()
+        history = self._resume(Checkpoints(folder))
+        name, settings = self.problem.name, self.problem.wiring.settings
+        log.info(
+            "%s: %d centers on %d shard%s (%s)",
+            *(name, len(self.problem.wiring.centers), len(self._actors)),
+            *("s" * (len(self._actors) > 1), self._team.device),
+        )
+        try:
+            with progress(name, settings.steps, history.step) as advance:
+                self._loop(history, folder, advance, watcher)
+        except TrainingError as error:
+            history.pieces = self._save(folder / "networks", only_best=True)
+            history.write(folder / "training.json")
+            raise TrainingError(
+                f"{error}; the last good state (step {history.best_step}) is kept in {folder}; "
+                "lower the learning_rate or the loss weights"
+            ) from None
+        if history.best_step:
+            history.pieces = self._save(folder / "networks", only_best=True)
+        history.finished = True
+        history.write(folder / "training.json")
+        Checkpoints(folder).root.remove()
+        return history
+
+    def _loop(
+        self, history: History, folder: Location, advance: Advance, watcher: Watcher | None
+    ) -> None:
+        settings, checkpoints = self.problem.wiring.settings, Checkpoints(folder)
+        saved = time.monotonic()
+        origin = saved - (history.seconds[-1] if history.seconds else 0)
+        while True:
+            step, last = history.step, history.step >= settings.steps
+            if (last or step % settings.validate_every == 0) and step not in dict(history.scores):
+                history.scores.append((step, score := self.validate(step)))
+                history.seconds.append(time.monotonic() - origin)
+                if score < history.best_score * (1 - _LEAST_GAIN):
+                    history.best_step = step
+                    self._each("keep_best")
+                history.write(folder / "training.json")
+                if watcher:
+                    watcher(history)
+            if last or history.scores_since_best >= settings.patience:
+                return
+            loss = self.gradient(step)
+            # Between the gradient and the update, the weights are known to give a finite loss.
+            if time.monotonic() - saved >= self._resources.checkpoint_seconds:
+                target = checkpoints.begin(step)
+                checkpoints.commit(target, replace(history, pieces=self._save(target, False)))
+                self._team.progressed()
+                saved = time.monotonic()
+            self.update(step)
+            history.losses.append((step, loss))
+            history.step += 1
+            advance(history.step, f"loss {loss:.4f}, best score {history.best_score:.4f}")
+
+    def _save(self, folder: Location, only_best: bool) -> list[Piece]:
+        return [piece for piece in self._each("save", folder, only_best) if piece]
+
+    def _resume(self, checkpoints: Checkpoints) -> History:
+        for folder in checkpoints.complete():
+            try:
+                history = History.read(folder / "checkpoint.json", "checkpoint")
+                self._each("restore", folder, history.pieces)
+            except StorageError as error:
+                # Only damage is passed over: an outage or a newer format must not cost the work.
+                if "is damaged" not in str(error) and "does not exist" not in str(error):
+                    raise
+                log.warning("%s. Going back to an earlier state", str(error).split(";")[0])
+                self.load()
+                continue
+            log.info("%s: resuming from step %d", history.name, history.step)
+            return replace(history, pieces=[])
+        return History(self.problem.name, self.problem.seed)

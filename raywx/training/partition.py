@@ -1,0 +1,68 @@
+"""Centers into blocks, and blocks into shards."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from raywx.sphere.cones import partners
+from raywx.training.problems import Problem
+
+# Copies of a center's output that the losses hold at once, partners' spectra included.
+_WORKING_COPIES = 50
+_FEWEST_BLOCKS = 32
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Positions are those in the wiring's `centers`. Blocks do not depend on the shard count."""
+
+    shards: list[list[slice]]
+    partners: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem, shards: int, block_mb: float) -> "Partition":
+        wiring = problem.wiring
+        count = len(wiring.centers)
+        steps = problem.windows["train"].valid.size / problem.batches_in_an_epoch
+        steps = max(steps, problem.windows["validation"].valid.size)
+        weights = 0 if wiring.settings.share_weights else wiring.network.size
+        each = 4 * (_WORKING_COPIES * wiring.variables * steps + weights)
+        size = int(np.clip(block_mb * 2**20 // each, 1, max(4, -(-count // _FEWEST_BLOCKS))))
+        blocks = [
+            slice(start, min(start + size, level.stop))
+            for level in wiring.by_level(slice(0, count))
+            for start in range(level.start, level.stop, size)
+        ]
+        # Every center of a problem costs the same, so balancing cost is balancing their number.
+        shards = min(shards, len(blocks))
+        starts, cuts = np.array([block.start for block in blocks]), [0]
+        for i in range(1, shards):
+            nearest = int(np.abs(starts - i * count / shards).argmin())
+            cuts.append(int(np.clip(nearest, cuts[-1] + 1, len(blocks) - shards + i)))
+        pieces = [blocks[a:b] for a, b in pairwise([*cuts, len(blocks)])]
+        return cls(pieces, partners(wiring.layout, wiring.centers))
+
+    def __len__(self) -> int:
+        return len(self.shards)
+
+    def own(self, shard: int) -> slice:
+        return slice(self.shards[shard][0].start, self.shards[shard][-1].stop)
+
+    def _foreign(self, shard: int) -> np.ndarray:
+        own = self.own(shard)
+        partners = self.partners[own]
+        return (partners >= 0) & ((partners < own.start) | (partners >= own.stop))
+
+    def imports(self, shard: int) -> np.ndarray:
+        """Other shards' centers that touch this one's."""
+        return np.unique(self.partners[self.own(shard)][self._foreign(shard)])
+
+    def exports(self, shard: int) -> np.ndarray:
+        """This shard's centers that touch another's."""
+        return self.own(shard).start + np.flatnonzero(self._foreign(shard).any(1))
+
+    def neighbors(self, shard: int) -> list[int]:
+        """The shards whose exports this one needs."""
+        stops = [self.own(i).stop for i in range(len(self))]
+        return np.unique(np.searchsorted(stops, self.imports(shard), side="right")).tolist()
