@@ -7,13 +7,15 @@ Analysis has two halves. `project` takes any grid to a small form that no longer
 grid; `from_projection` and `winds_from_projections` finish with the Legendre transform.
 """
 
-from functools import lru_cache
+from contextlib import AbstractContextManager
+from functools import cache, lru_cache
 from math import isqrt
 
 import numpy as np
 from ducc0 import fft, sht
 from ducc0.misc import GL_thetas, GL_weights
 from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
 
 from raywx.sphere.grids import Grid
 
@@ -96,16 +98,17 @@ def project(fields: np.ndarray, grid: Grid, band_limit: int, wind: bool = False)
             f"fields {fields.shape} and band limit {band_limit} do not fit a {grid.shape} grid"
         )
     flat = fields.reshape(-1, *grid.shape)
-    operators = _ring_operators(grid, band_limit)
     projected = np.empty((len(flat), band_limit, band_limit), np.complex128)
     block = max(1, _BLOCK // (grid.shape[0] * grid.shape[1]))
-    for start in range(0, len(flat), block):
-        spectra = _zonal_spectra(flat[start : start + block], grid, band_limit)
-        for parity in (0, 1):
-            # A real matrix acts on real and imaginary parts alike, at half a complex one's cost.
-            parts = np.ascontiguousarray(spectra[..., parity::2]).view(np.float64)
-            weighted = operators[(parity + wind) % 2] @ parts
-            projected[start : start + block, :, parity::2] = weighted.view(np.complex128)
+    with _one_thread():
+        operators = _ring_operators(grid, band_limit)
+        for start in range(0, len(flat), block):
+            spectra = _zonal_spectra(flat[start : start + block], grid, band_limit)
+            for parity in (0, 1):
+                # A real matrix acts on real and imaginary parts alike, at half the cost.
+                parts = np.ascontiguousarray(spectra[..., parity::2]).view(np.float64)
+                weighted = operators[(parity + wind) % 2] @ parts
+                projected[start : start + block, :, parity::2] = weighted.view(np.complex128)
     return projected.reshape(*fields.shape[:-2], band_limit, band_limit)
 
 
@@ -119,6 +122,16 @@ def winds_from_projections(u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np
     harmonics = _legendre_sums(np.stack([-v, u], axis=-3))
     harmonics *= _wind_scale(u.shape[-1])
     return harmonics[..., 1, :], harmonics[..., 0, :]
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _one_thread() -> AbstractContextManager[object]:
+    """BLAS threads that wait for a busy core made these small products 20 times slower."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def _wind_scale(band_limit: int) -> np.ndarray:
@@ -143,7 +156,7 @@ def _zonal_spectra(fields: np.ndarray, grid: Grid, orders: int) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _column_order(grid: Grid, orders: int) -> tuple[slice | np.ndarray, np.ndarray]:
-    """Eastward columns, as a slice where that avoids a copy, and the phases that undo the origin."""
+    """Eastward columns, as a slice if that avoids a copy, and phases that undo their origin."""
     count, first = len(grid.columns), int(np.argmin(grid.columns))
     columns = np.roll(grid.columns, -first)
     phases = np.exp(-1j * np.arange(orders) * grid.longitudes[first]) / count
@@ -248,7 +261,9 @@ def _along_rings(spectra: np.ndarray, lon: np.ndarray) -> np.ndarray:
     circle = _circle(lon, orders)
     if circle is None:
         parts = spectra.view(np.float64).reshape(-1, 2 * orders)
-        return (parts @ _waves_at(orders, lon.tobytes())).reshape(*spectra.shape[:-1], len(lon))
+        with _one_thread():
+            values = parts @ _waves_at(orders, lon.tobytes())
+        return values.reshape(*spectra.shape[:-1], len(lon))
     count, columns = circle
     padded = np.zeros((*spectra.shape[:-1], count // 2 + 1), np.complex128)
     padded[..., :orders] = spectra * np.exp(1j * np.arange(orders) * np.radians(lon[0]))
@@ -262,7 +277,7 @@ def _waves_at(orders: int, lon: bytes) -> np.ndarray:
 
 
 def _circle(lon: np.ndarray, orders: int) -> tuple[int, np.ndarray] | None:
-    """The length of an FFT that holds `lon`, and their places in it; None if a product is faster."""
+    """The length of an FFT that holds `lon`, and their places; None if a product is faster."""
     spacing = abs(lon[1] - lon[0]) if len(lon) > 1 else 0
     if not 1e-3 < spacing <= 360:
         return None

@@ -49,7 +49,6 @@ def _describe(name: str, variable: "xr.Variable") -> Variable:
         chunks = tuple(max(sizes) for sizes in variable.chunks)
     else:
         stored = {} if variable._in_memory else variable.encoding.get("preferred_chunks", {})
-        whole = (1,) * len(dims[:-2]) + variable.shape[-2:]
-        chunks = tuple(int(np.max(stored.get(d, n))) for d, n in zip(dims, whole, strict=True))
+        chunks = tuple(int(np.max(stored.get(dim, 1))) for dim in dims)
     dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
     return Variable(name, dims, variable.shape, chunks, dtype, attrs)

@@ -42,7 +42,8 @@ class Inventory:
     present: np.ndarray
     shape: tuple[int, ...]
     digest: str
-    absent_is_empty: bool
+    # What an absent object means: `empty` fields, `zeros`, or a `gap` in the times.
+    absence: str
 
 
 class Contents(ABC):

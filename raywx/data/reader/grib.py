@@ -7,7 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from raywx.data.reader.files import Contents, Index, MissingChunkError, SingleFile, Variable
+from raywx.data.reader.files import Contents, Index, Inventory, SingleFile, Variable
 from raywx.data.reader.locations import DAMAGED, Location
 from raywx.data.times import DAY, day_number
 from raywx.errors import InputError
@@ -136,15 +136,15 @@ class _Grib(Contents):
         fields = np.empty((*places.shape[:-1], *shape[-2:]))
         for position in np.ndindex(places.shape[:-1]):
             start, length = places[position].tolist()
-            if not length:
-                raise MissingChunkError(
-                    f"{self._file.name}: a message that other levels or members have is "
-                    f"missing; {DAMAGED}"
-                )
             self._stream.seek(start)
             message = _decoded(self._stream.read(length), self._file.name)
             fields[position] = _field(message, *shape[-2:])
         return fields[..., index[-2], index[-1]]
+
+    def inventory(self, name: str) -> Inventory:
+        variable = self.variables[name]
+        present = self._file.places[name][..., 1].reshape(*variable.shape[:-2], 1, 1) > 0
+        return Inventory(present, variable.chunks, str(self._file.version), "gap")
 
     def close(self) -> None:
         self._stream.close()

@@ -95,12 +95,15 @@ class Location:
         if self.is_local:
             return open(self.url, "rb")
         fs, path = self.resolve()
-        return fs.open(path, "rb", block_size=_READ_AHEAD)
+        stream = fs.open(path, "rb", block_size=_READ_AHEAD)
+        # An archive's file system closes the archive once nothing refers to it.
+        stream.owner = fs
+        return stream
 
 
 def locate(source: Source) -> list[Location]:
     """The files and stores of a source, each once, in the order of their names."""
-    found = {}
+    found: dict[str, Location] = {}
     for pattern in source.path:
         pattern = pattern.removeprefix("file://")
         if "://" not in pattern:

@@ -46,7 +46,7 @@ def open_source(
         name, files = without_secrets(source.path[0]) + more, map(identify, locate(source))
     else:
         file = DatasetFile(source)
-        name, files, source = file.name, [file], Source(path=[file.name])
+        name, files, source = file.name, [file], Source.model_validate(file.name)
     survey = Survey(name, source, files, variables, level)
     recipes = {variable: survey.keys_for(variable) for variable in variables}
     findings = survey.findings(list(dict.fromkeys(key for r in recipes.values() for key in r)))

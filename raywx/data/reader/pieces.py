@@ -60,11 +60,11 @@ class Piece:
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def empty(self, contents: Contents, rows: np.ndarray, corner: bool) -> np.ndarray:
-        """Which rows hold no value at all; with `corner`, none in their first chunk."""
+    def missing_share(self, contents: Contents, rows: np.ndarray, corner: bool) -> np.ndarray:
+        """The share of each row that is missing; with `corner`, of its first chunk only."""
         span = slice(int(rows.min()), int(rows.max()) + 1)
         stored = self._read(contents, span, sparse=True, corner=corner)
-        return self.packing.missing(stored).all(axis=(1, 2))[rows - span.start]
+        return self.packing.missing(stored).mean(axis=(1, 2))[rows - span.start]
 
     def _read(
         self, contents: Contents, rows: slice, sparse: bool = False, corner: bool = False

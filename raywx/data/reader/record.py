@@ -67,7 +67,7 @@ class Record:
         return replace(self, times=self.times[index], streams=streams)
 
     def at_step(self, step: int, like: TimeAxis) -> "Record":
-        """Thin to every `step` seconds, at the hours of the day of `like` or the nearest to them."""
+        """Thin to every `step` seconds, at the hours of the day nearest to those of `like`."""
         seconds, own = self.times.seconds, self.times.step
         if step == own:
             return self

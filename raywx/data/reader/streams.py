@@ -128,6 +128,25 @@ class Stream:
             yield batch
 
 
+@dataclass(frozen=True)
+class Timeline:
+    """A stream before its times are known to be sound: sorted, but perhaps repeated or empty."""
+
+    stream: Stream
+    seconds: np.ndarray
+    # Whether some, and whether all, of each time's chunks are known to be absent.
+    holed: np.ndarray
+    unwritten: np.ndarray
+
+    def __getitem__(self, index: slice | np.ndarray) -> "Timeline":
+        return Timeline(
+            self.stream.select(index), self.seconds[index], self.holed[index], self.unwritten[index]
+        )
+
+    def piece_at(self, i: int) -> Piece:
+        return self.stream.pieces[self.stream.owners[i]]
+
+
 def _read(
     piece: Piece, files: OpenFiles, rows: np.ndarray, times: TimeAxis, positions: np.ndarray
 ) -> np.ndarray:
@@ -160,10 +179,10 @@ def _check_complete(
     if missing.any():
         counts = missing.sum(axis=(1, 2))
         worst = min(np.flatnonzero(counts), key=lambda i: positions[i])
-        raise _incomplete(piece, times.label(positions[worst]), counts[worst] == missing[0].size)
+        raise incomplete(piece, times.label(positions[worst]), counts[worst] == missing[0].size)
 
 
-def _incomplete(piece: Piece, time: str, wholly: bool) -> InputError:
+def incomplete(piece: Piece, time: str, wholly: bool) -> InputError:
     """The refusal of a field with missing values."""
     start = f"{piece.file.name}: {piece.variable} at {time}"
     if wholly:

@@ -1,5 +1,6 @@
 """Look through a source's files for the variables that are wanted, reading no fields."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from raywx.data.reader.packing import Packing
 from raywx.data.reader.pieces import Piece
 from raywx.data.reader.vertical import VerticalLevel, listing, parse_choice
 from raywx.data.times import in_periods
-from raywx.errors import InputError
+from raywx.errors import InputError, RaywxWarning
 
 FROM_WINDS = ("vorticity", "divergence")
 # The keys of the winds, apart from those of variables that the user may call u and v.
@@ -76,6 +77,8 @@ class Survey:
                 self._levels[key] += layout.vertical[1]
             except InputError as error:
                 self._found[key].setdefault("unusable", []).append(error)
+        if "chosen" in by_fit:
+            by_fit.pop("unknown", None)
         for fit, layouts in by_fit.items():
             result: Finding | InputError
             try:
@@ -109,7 +112,7 @@ class Survey:
         # ARCO-ERA5 pads its axis by decades, and states the part that is filled.
         if filled := _filled_period(file_attrs):
             keep = in_periods(seconds, calendar, [filled])
-            rows, seconds = rows[keep], seconds[keep]
+            rows, seconds = (rows[keep], seconds[keep]) if keep.any() else (rows, seconds)
         inventory = contents.inventory(variable.name)
         version = layout.file.version
         piece = Piece(
@@ -120,7 +123,7 @@ class Survey:
             roles=roles,
             chunks=tuple(max(1, n) for n in variable.chunks),
             dtype=variable.dtype,
-            absent_is_empty=inventory is not None and inventory.absent_is_empty,
+            absent_is_empty=inventory is not None and inventory.absence == "empty",
             vertical=position,
             versions=layout.versions[1],
             version=inventory.digest if inventory else version,
@@ -169,7 +172,19 @@ class Survey:
                 return WINDS
             if not self._found[variable] and any(self._found[key] for key in WINDS):
                 return WINDS
+            direct, winds = (self._seconds(key) for key in (variable, WINDS[0]))
+            if len(direct) and (unused := len(np.setdiff1d(winds, direct))):
+                warnings.warn(
+                    f"{self.name}: {unused} times have winds but no {variable}, and are left out; "
+                    "to derive it from the winds instead, name them in `names`",
+                    RaywxWarning,
+                    stacklevel=2,
+                )
         return (variable,)
+
+    def _seconds(self, key: str) -> np.ndarray:
+        found = [f.seconds for f in self._found[key].get("chosen", []) if isinstance(f, Finding)]
+        return np.concatenate(found) if found else np.empty(0, np.int64)
 
     def findings(self, keys: Sequence[str]) -> dict[str, list[Finding]]:
         """The files' parts of each stored variable, all at one vertical level."""

@@ -1,38 +1,19 @@
-"""Join the files' times into one axis: order, repeats, padding and absent chunks."""
+"""Join the files' times into one axis: their order, repeats and absent chunks."""
 
-import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from raywx.data.reader import clocks
 from raywx.data.reader.locations import DAMAGED
+from raywx.data.reader.padding import without_padding
 from raywx.data.reader.pieces import Piece
-from raywx.data.reader.streams import OpenFiles, Stream, unreadable
+from raywx.data.reader.streams import OpenFiles, Stream, Timeline
 from raywx.data.reader.survey import Finding
 from raywx.data.times import TimeAxis, in_periods, time_label
-from raywx.errors import InputError, RaywxWarning
+from raywx.errors import InputError
 
 _COMPARED_BYTES = 2**24
-
-
-@dataclass(frozen=True)
-class _Timeline:
-    """A stream with its times in order, and whether some, or all, of each one's chunks are absent."""
-
-    stream: Stream
-    seconds: np.ndarray
-    holed: np.ndarray
-    unwritten: np.ndarray
-
-    def __getitem__(self, index: slice | np.ndarray) -> "_Timeline":
-        return _Timeline(
-            self.stream.select(index), self.seconds[index], self.holed[index], self.unwritten[index]
-        )
-
-    def piece_at(self, i: int) -> Piece:
-        return self.stream.pieces[self.stream.owners[i]]
 
 
 def join(
@@ -47,7 +28,7 @@ def join(
             line.stream.check_memory()
             lines[key] = _without_repeats(line, calendar, files)
         seconds = _shared_times(list(lines.values()), calendar)
-        kept = _without_padding(name, list(lines.values()), calendar, files)
+        kept = without_padding(name, list(lines.values()), calendar, files)
     lines = {key: line[kept] for key, line in lines.items()}
     for line in lines.values():
         _check_chunks(line, calendar)
@@ -71,13 +52,15 @@ def _calendar(findings: list[Finding]) -> str:
     return first.calendar
 
 
-def _ordered(findings: list[Finding], member: int) -> _Timeline:
+def _ordered(findings: list[Finding], member: int) -> Timeline:
     pieces = tuple(replace(finding.piece, member=member) for finding in findings)
     owners = np.repeat(np.arange(len(pieces)), [len(finding.rows) for finding in findings])
     stream = Stream(pieces, owners, np.concatenate([finding.rows for finding in findings]))
     seconds = np.concatenate([finding.seconds for finding in findings])
     holed, unwritten = np.concatenate([_absent(finding, member) for finding in findings], axis=1)
-    return _Timeline(stream, seconds, holed, unwritten)[np.argsort(seconds, kind="stable")]
+    gaps = np.array([f.inventory is not None and f.inventory.absence == "gap" for f in findings])
+    order = np.argsort(seconds, kind="stable")
+    return Timeline(stream, seconds, holed, unwritten)[order[~(gaps[owners] & unwritten)[order]]]
 
 
 def _absent(finding: Finding, member: int) -> np.ndarray:
@@ -91,7 +74,7 @@ def _absent(finding: Finding, member: int) -> np.ndarray:
             position = member if role == "member" else piece.vertical
             present = present.take([position // size], axis)
         elif role == "expver":
-            present = present.any(axis, keepdims=True)
+            present = np.asarray(present.any(axis, keepdims=True))
         elif role == "time":
             rows = finding.rows // size
     others = tuple(axis for axis, role in enumerate(piece.roles) if role != "time")
@@ -99,8 +82,8 @@ def _absent(finding: Finding, member: int) -> np.ndarray:
 
 
 def _in_period(
-    name: str, line: _Timeline, calendar: str, period: tuple[str, str] | None
-) -> _Timeline:
+    name: str, line: Timeline, calendar: str, period: tuple[str, str] | None
+) -> Timeline:
     if not len(line.seconds):
         raise InputError(f"{name}: holds no times; check that it was written to its end")
     if period is None:
@@ -115,7 +98,7 @@ def _in_period(
     return line[inside]
 
 
-def _without_repeats(line: _Timeline, calendar: str, files: OpenFiles) -> _Timeline:
+def _without_repeats(line: Timeline, calendar: str, files: OpenFiles) -> Timeline:
     """Keep the first of each time, once its repeats are seen to hold the same field."""
     fresh = np.diff(line.seconds, prepend=line.seconds[0] - 1) > 0
     repeats = np.flatnonzero(~fresh)
@@ -157,7 +140,7 @@ def _values(piece: Piece, rows: np.ndarray, files: OpenFiles) -> np.ndarray:
     return np.where(piece.packing.missing(stored), np.nan, values)
 
 
-def _shared_times(lines: list[_Timeline], calendar: str) -> np.ndarray:
+def _shared_times(lines: list[Timeline], calendar: str) -> np.ndarray:
     for line in lines[1:]:
         for has, lacks in ((lines[0], line), (line, lines[0])):
             lone = np.flatnonzero(~np.isin(has.seconds, lacks.seconds, assume_unique=True))
@@ -172,74 +155,7 @@ def _shared_times(lines: list[_Timeline], calendar: str) -> np.ndarray:
     return lines[0].seconds
 
 
-def _without_padding(name: str, lines: list[_Timeline], calendar: str, files: OpenFiles) -> slice:
-    """The times between those at either end at which every variable is empty."""
-    count = len(lines[0].seconds)
-    start = _padding(lines, np.arange(count), calendar, files)
-    if start == count:
-        piece = lines[0].piece_at(0)
-        raise InputError(
-            f"{piece.file.name}: {piece.variable} is all NaN, fill values or missing chunks at "
-            f"every time from {time_label(lines[0].seconds[0], calendar)}; check `period`, and "
-            "that it was written to its end"
-        )
-    stop = count - _padding(lines, np.arange(count)[::-1], calendar, files)
-    if stop - start < count:
-        first, last = (time_label(lines[0].seconds[i], calendar) for i in (start, stop - 1))
-        warnings.warn(
-            f"{name}: {count - stop + start} empty times at the ends of its axis are left out; "
-            f"the data runs from {first} to {last}",
-            RaywxWarning,
-            stacklevel=2,
-        )
-    return slice(start, stop)
-
-
-def _padding(lines: list[_Timeline], order: np.ndarray, calendar: str, files: OpenFiles) -> int:
-    """How many times at the start of `order` are padding."""
-    length = len(order)
-    for line in lines:
-        length = _empty_run(line, order[:length], calendar, files)
-        if not length:
-            return 0
-    run = order[:length]
-    # A single absent chunk at the end is more likely lost than never written.
-    piece = lines[0].piece_at(run[0])
-    lost = len(lines) == 1 and lines[0].unwritten[run].all() and length <= piece.rows_per_chunk
-    return 0 if lost else length
-
-
-def _empty_run(line: _Timeline, order: np.ndarray, calendar: str, files: OpenFiles) -> int:
-    length = 0
-    for part in _by_chunk(line.stream, order):
-        piece = line.piece_at(part[0])
-        if line.holed[part[0]] and not (line.unwritten[part[0]] and piece.absent_is_empty):
-            break
-        if not line.unwritten[part[0]]:
-            # Nearly always the first look, at one chunk, finds data and ends the search.
-            for corner in (True, False):
-                try:
-                    empty = piece.empty(files[piece.file], line.stream.rows[part], corner)
-                except InputError as error:
-                    when = time_label(line.seconds[part].min(), calendar)
-                    raise unreadable(piece, when, error) from error
-                if not empty[0]:
-                    return length
-            if not empty.all():
-                return length + int(empty.argmin())
-        length += len(part)
-    return length
-
-
-def _by_chunk(stream: Stream, order: np.ndarray) -> Iterator[np.ndarray]:
-    owners = stream.owners[order]
-    chunks = stream.rows[order] // np.array([p.rows_per_chunk for p in stream.pieces])[owners]
-    cuts = np.flatnonzero((np.diff(owners) != 0) | (np.diff(chunks) != 0)) + 1
-    for start, stop in zip(np.append(0, cuts), np.append(cuts, len(order)), strict=True):
-        yield order[start:stop]
-
-
-def _check_chunks(line: _Timeline, calendar: str) -> None:
+def _check_chunks(line: Timeline, calendar: str) -> None:
     if line.holed.any():
         first = int(line.holed.argmax())
         piece = line.piece_at(first)

@@ -80,7 +80,8 @@ def parse(text: str) -> Unit | None:
     text = re.sub(r"[{}]|\((-?\d+)\)", lambda match: match[1] or "", text)
     # "ms-1" could be per millisecond, but never is in this field.
     text = re.sub(r"\bms(?=\^?-1)", "m s", text).replace("(0 - 1)", "1")
-    scale, dimension, position = 1.0, _NONE, 0
+    dimension: Dimension = _NONE
+    scale, position = 1.0, 0
     while position < len(text):
         factor = _FACTOR.match(text, position)
         if factor is None or (factor["symbol"] and factor["symbol"] not in _SYMBOLS):

@@ -142,13 +142,12 @@ class _Zarr(Contents):
         array = self._array(name)
         path = zarr.storage.StorePath(self._strict, name)
         if array.shards is None or array.dtype.kind not in "fiu":
-            return np.asarray(zarr.Array(zarr.AsyncArray(array.metadata, path))[index])
+            return _values(array.metadata, path, index)
         # A chunk that is absent from within a shard never reaches the store. It gives itself away
         # by following the fill value when that is changed.
         limits = np.finfo(array.dtype) if array.dtype.kind == "f" else np.iinfo(array.dtype)
         rare = array.dtype.type(limits.max - 7)
-        marked: Any = dataclasses.replace(array.metadata, fill_value=rare)
-        values = np.asarray(zarr.Array(zarr.AsyncArray(marked, path))[index])
+        values = _values(dataclasses.replace(array.metadata, fill_value=rare), path, index)
         suspects = values == rare
         if suspects.any() and (np.asarray(array[index])[suspects] != rare).any():
             raise MissingChunkError(
@@ -182,7 +181,12 @@ class _Zarr(Contents):
                 place = tuple(int(number) for number in re.findall(r"\d+", key))
                 if len(place) == len(counts) and all(np.less(place, counts)):
                     present[place] = True
-        return Inventory(present, shape, digest.hexdigest(), _fill_marks_missing(array))
+        absence = "empty" if _fill_marks_missing(array) else "zeros"
+        return Inventory(present, shape, digest.hexdigest(), absence)
+
+
+def _values(metadata: Any, path: zarr.storage.StorePath, index: Index) -> np.ndarray:
+    return np.asarray(zarr.Array(zarr.AsyncArray(metadata, path))[index])
 
 
 def _fill_marks_missing(array: zarr.Array) -> bool:
