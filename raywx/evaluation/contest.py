@@ -46,7 +46,7 @@ class Contest:
 
     def records(self, take: Take) -> dict[str, list[Fields]]:
         """What a risk measure is shown for: the GCM, seasonal EQM, raywx and the reference."""
-        shown = {
+        shown: dict[str, list[Fields]] = {
             row: self.rows[row] for row in ("gcm", "eqm_seasonal", "raywx") if row in self.rows
         }
         shown["reference"] = [self.matched.reference]

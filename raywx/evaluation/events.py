@@ -40,7 +40,7 @@ def describe(values: np.ndarray, names: list[str], grid: Grid, side: Resampling)
     for first, second in combinations(masks, 2):
         for tail, other in masks[second].items():
             chance = _chance(masks[first]["high"], other, side)
-            result["pairs"].append({"high": first, "other": second, "tail": tail, **chance})
+            result["pairs"].append({"variable": first, "other": second, "tail": tail, **chance})
     return result
 
 
@@ -83,7 +83,7 @@ def joint_tails(extreme: np.ndarray, grid: Grid, side: Resampling) -> dict[str, 
     flat = extreme.reshape(len(extreme), -1)
     result = _chance(flat.take(here, axis=1), flat.take(there, axis=1), side)
     farthest = min(len(grid.lon) // 2, int(30 / spacing(grid.lon)))
-    offsets = np.unique(np.linspace(1, farthest, 8).round().astype(int)) if farthest else []
+    offsets = sorted({round(at) for at in np.linspace(1, farthest, 8)}) if farthest else []
     result["curve"] = [
         [
             float(offset * spacing(grid.lon)),

@@ -15,7 +15,7 @@ def degrees(grid: Grid, level: int) -> np.ndarray:
     if min(len(grid.lat), len(grid.lon)) < _FEWEST_POINTS:
         return np.arange(0)
     highest = min(2**level - 1, int(180 / max(spacing(grid.lat), spacing(grid.lon)) + 1e-6) - 1)
-    # A window cannot tell apart waves longer than itself.
+    # A window that holds less than half a wave says nothing of it.
     lowest = 1 if grid.is_global else int(np.ceil(180 / (grid.lat[-1] - grid.lat[0])))
     return np.arange(lowest, highest + 1)
 

@@ -75,7 +75,7 @@ def tally(verdict: dict[str, Any]) -> str:
     if not better and not worse:
         return f"This data cannot tell the full output from {RIVAL_LABELS[rival]}."
     return (
-        f"The full output is better than {RIVAL_LABELS[rival]} in {better or 'none'} of "
-        f"{len(outcomes)} scores and worse in {worse or 'none'}"
+        f"Of {len(outcomes)} scores, the full output beats {RIVAL_LABELS[rival]} in "
+        f"{better or 'none'} and is worse in {worse or 'none'}"
         + (f"; in {unclear} the data cannot tell." if unclear else ".")
     )

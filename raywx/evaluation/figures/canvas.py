@@ -125,6 +125,8 @@ def panels(
         ax.set_title(title if len(title) <= 44 else title[:43] + "…")
         ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_label_coords(0.5, -0.2 / height)
+        ax.yaxis.set_label_coords(-0.5 / width, 0.5)
         axes.append(ax)
     middle = (0.8 + (columns * (width + gap) - gap) / 2) / WIDTH
     figure.text(middle, 0.08 / total, xlabel, ha="center", va="bottom")

@@ -28,7 +28,12 @@ def return_levels(scores: dict[str, Any], quantity: Quantity, tail: str) -> str:
             ax.plot(periods[beyond], value[beyond], color=COLORS[row], dashes=(3, 2))
             if row in ("raywx", "reference"):
                 ax.fill_between(periods, low, high, color=COLORS[row], alpha=0.11, linewidth=0)
-        if all(fit["levels"][-1]["value"] is None for fit in fits.values()):
+        values = [level["value"] for fit in fits.values() for level in fit["levels"]]
+        if fitted := [value / quantity.factor for value in values if value is not None]:
+            # The bands of a short record would flatten every line.
+            room = 0.25 * (max(fitted) - min(fitted)) or 1
+            ax.set_ylim(min(fitted) - room / 2, max(fitted) + room)
+        else:
             ax.text(0.5, 0.5, "too few peaks for a fit", ha="center", transform=ax.transAxes)
             ax.set_yticks([])
         canvas.log_x(ax, periods[0], periods[-1], (0.1, 1, 10, 100))

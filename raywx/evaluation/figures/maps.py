@@ -8,6 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.patches import Rectangle
 
 from raywx.evaluation.evidence import Fields, Level
 from raywx.evaluation.figures.canvas import INK, WIDTH, Quantity, as_webp, blank
@@ -123,21 +124,25 @@ class Atlas:
         top = total = sum(heads) + len(sheet) * height + 0.75
         figure, images = blank(total), []
         margin = (WIDTH - columns * (width + gap) + gap) / 2
+        # One axes in inches holds every map: making axes is most of matplotlib's time.
+        ax = figure.add_axes((0, 0, 1, 1), xlim=(0, WIDTH), ylim=(0, total), autoscale_on=False)
+        ax.set_axis_off()
         for row, head in zip(sheet, heads, strict=True):
             top -= head + height
             for column, (title, field) in enumerate(row):
                 left = margin + column * (width + gap)
-                ax = figure.add_axes((left / WIDTH, top / total, width / WIDTH, height / total))
-                ax.set_axis_off()
-                ax.set_title(title, fontsize=8.5)
+                ax.text(left, top + height + 0.03, title, fontsize=8.5, va="bottom")
                 if field is None:
-                    ax.text(0.5, 0.5, "no data", ha="center", color="#5a6775")
+                    ax.text(left + width / 2, top + height / 2, "no data", ha="center")
                     continue
-                extent = self.projection.extent
-                painted = self._painted(field, scale)
+                extent, painted = (
+                    (left, left + width, top, top + height),
+                    self._painted(field, scale),
+                )
                 images.append(ax.imshow(painted, extent=extent, origin="lower", aspect="auto"))
-                ax.plot(*self.projection.coast.T, color=INK, linewidth=0.45)
-                ax.set(xlim=extent[:2], ylim=extent[2:])
+                coast = self.projection.coast * (width, height) + (left, top)
+                (line,) = ax.plot(*coast.T, color=INK, linewidth=0.45)
+                line.set_clip_path(Rectangle((left, top), width, height, transform=ax.transData))
         bar = figure.add_axes((0.35, 0.47 / total, 0.3, 0.1 / total))
         bar.grid(False)
         figure.colorbar(scale, bar, orientation="horizontal", label=label or self.quantity.label)

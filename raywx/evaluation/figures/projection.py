@@ -22,7 +22,7 @@ def _coastlines() -> np.ndarray:
 
 
 class Projection:
-    """`extent` is (left, right, bottom, top); `coast` is (point, 2), with NaN between lines."""
+    """`aspect` is height over width. `coast` is (point, 2) in the unit square, broken by NaN."""
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
@@ -34,7 +34,7 @@ class Projection:
         if self.polar:
             sign = 1 if lat[-1] > -lat[0] else -1
             radius = 90 - min(sign * lat)
-            self.extent, self.aspect = (-radius, radius, -radius, radius), 1.0
+            corner, size, self.aspect = (-radius, -radius), (2 * radius, 2 * radius), 1.0
             x, y = np.meshgrid(*[np.linspace(-radius, radius, _PIXELS)] * 2)
             pixel_lat = sign * (90 - np.hypot(x, y))
             pixel_lon = lon[0] + (np.degrees(np.arctan2(x, -sign * y)) - lon[0]) % 360
@@ -46,7 +46,7 @@ class Projection:
             south, north = (lat[0], lat[-1]) if len(lat) > 1 else (lat[0] - 1, lat[0] + 1)
             west, east = (lon[0], lon[-1]) if len(lon) > 1 else (lon[0] - 1, lon[0] + 1)
             east = west + 360 if grid.wraps else east
-            self.extent = (west, east, south, north)
+            corner, size = (west, south), (east - west, north - south)
             squeeze = max(np.cos(np.radians((south + north) / 2)), 0.3)
             self.aspect = float(np.clip((north - south) / ((east - west) * squeeze), 0.2, 1.6))
             pixel_lon, pixel_lat = np.meshgrid(
@@ -61,7 +61,7 @@ class Projection:
             near = (coast > [west - 3, south - 3]) & (coast < [east + 3, north + 3])
             coast[~near.all(1)] = np.nan
         drawn = np.isfinite(coast[:, 0])
-        self.coast = coast[drawn | np.roll(drawn, 1)]
+        self.coast = (coast[drawn | np.roll(drawn, 1)] - corner) / size
         self._pixels = [(pixel_lat - lat[0]) / spacing(lat), (pixel_lon - lon[0]) / spacing(lon)]
 
     def image(self, field: np.ndarray) -> np.ndarray:

@@ -1,0 +1,70 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from raywx.evaluation import baselines
+from raywx.evaluation.evidence import Comparison, Fields
+from raywx.evaluation.seasons import season_of
+from tests.evaluation.synthetic import axis, chained, changed, weather
+
+pytestmark = pytest.mark.skipif(not baselines.installed(), reason="xsdba is not installed")
+SHAPE = (1, 2, 2)
+
+
+def comparison(gcm_train, reference, test):
+    return Comparison(gcm_train, test, reference, reference, test)
+
+
+def test_annual_eqm_equals_xsdba_called_as_its_manual_shows():
+    import xsdba
+
+    gcm, reference, test = (weather(axis(1460), seed, SHAPE) for seed in range(3))
+    hist, ref, sim = (
+        xr.DataArray(f.values[:, 0, 1, 0], {"time": f.times.to_xarray()}, attrs={"units": "s-1"})
+        for f in (gcm, reference, test)
+    )
+    expected = xsdba.EmpiricalQuantileMapping.train(ref, hist).adjust(sim, interp="linear")
+    rows = baselines.quantile_mappings(comparison([gcm], reference, [test]), [test])
+    assert rows["eqm_annual"][0].values[:, 0, 1, 0] == pytest.approx(expected.values, abs=1e-5)
+
+
+def test_seasonal_biases_go_despite_gaps_lengths_calendars_and_missing_seasons():
+    def biased(times, seed):
+        offset = np.array([4, 0, -4, 9])[season_of(times)][:, None, None, None]
+        return changed(weather(times, seed, SHAPE, memory=0), lambda x: 1e-5 * (x / 2 + offset))
+
+    train = [biased(axis(1440, (1, 1, 1), "360_day"), 1), biased(axis(900, calendar="noleap"), 2)]
+    seen = chained(axis(230), axis(360, (2001, 6, 1)))
+    reference = changed(weather(seen, 3, SHAPE, memory=0), lambda x: 1e-5 * x)
+    test = [biased(axis(1440, (5, 1, 1), "360_day"), 4), biased(axis(100), 5)]
+    for member in (*train, *test, reference):
+        member.values[:, 0, 0, 0] = 1
+    before = test[0].values.copy()
+    rows = baselines.quantile_mappings(comparison(train, reference, test), test)
+    assert np.array_equal(test[0].values, before)
+    for members in rows.values():
+        assert [member.times for member in members] == [member.times for member in test]
+        assert np.isfinite(members[0].values).all()
+    for row in ("eqm_seasonal", "qdm"):
+        for season in (0, 2):
+            values = rows[row][0].values[season_of(test[0].times) == season, 0, 1]
+            assert abs(values.mean()) < 0.3 * reference.values[:, 0, 1].std()
+            assert values.std() == pytest.approx(reference.values[:, 0, 1].std(), rel=0.25)
+
+
+def test_mbcn_mends_a_correlation_with_unequal_lengths_and_repeats_with_its_seed():
+    def pair(steps, seed, correlation):
+        covariance = [[1, correlation], [correlation, 1]]
+        values = np.random.default_rng(seed).multivariate_normal([0, 0], covariance, steps)
+        return Fields(values.astype(np.float32).reshape(steps, 2, 1, 1), axis(steps))
+
+    test = [pair(700, 3, 0)]
+    training = comparison([pair(2000, 1, 0)], pair(1460, 2, 0.8), test)
+    (first,) = baselines.mbcn(training, test, seed=0)
+    assert np.corrcoef(first.values.reshape(700, 2).T)[0, 1] == pytest.approx(0.8, abs=0.07)
+    assert np.corrcoef(first.values.ravel(), test[0].values.ravel())[0, 1] > 0.7
+    # Nor may the reference's test data have any part in it.
+    blind = dataclasses.replace(training, reference_test=None)
+    assert np.array_equal(baselines.mbcn(blind, test, seed=0)[0].values, first.values)
