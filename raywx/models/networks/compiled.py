@@ -12,9 +12,11 @@ from torch import Tensor
 from raywx.models.networks.inputs import Inputs
 from raywx.models.networks.memory import Pool, aligned
 
-# Centers are cut into this many parts whatever the number of threads, so that a shared
-# network's gradient is always summed in the same order.
-_PARTS = 32
+# Threads take parts of the centers. The parts do not depend on the number of threads, so that a
+# shared network's gradient is always summed in the same order.
+_MOST_PARTS = 32
+# Each part loads the weights anew, and a shared network fills its tiles from one part.
+_FEWEST_WINDOWS_IN_A_PART = 64
 
 
 class _Parameter(ctypes.Structure):
@@ -27,7 +29,8 @@ class _Parameter(ctypes.Structure):
 class _Job(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_int64) for name in ("inputs", "outputs", "width", "burn_in", "steps")),
-        *((name, ctypes.c_int64) for name in ("windows", "cone", "shared", "count", "taped")),
+        *((name, ctypes.c_int64) for name in ("windows", "cone", "shared", "parameter_count")),
+        ("taped", ctypes.c_int64),
         ("parameters", ctypes.POINTER(_Parameter)),
         *((name, ctypes.c_void_p) for name in ("series", "rows", "constants")),
         *((name, ctypes.c_void_p) for name in ("result", "gradient", "tape")),
@@ -50,7 +53,8 @@ class KernelCall:
         self._alive: list[Tensor] = []
         self._weights = weights
         self._centers = inputs.centers
-        self._parts = min(_PARTS, inputs.centers)
+        full_parts = inputs.centers * inputs.windows // _FEWEST_WINDOWS_IN_A_PART
+        self._parts = max(1, min(_MOST_PARTS, inputs.centers, full_parts))
         rows, available = inputs.rows, len(inputs.series)
         if rows.numel() and not -available <= int(rows.min()) <= int(rows.max()) < available:
             raise IndexError(f"a center reads a row outside the {available} of the series")
@@ -68,7 +72,7 @@ class KernelCall:
             windows=inputs.windows,
             cone=rows.shape[1],
             shared=groups == 1,
-            count=len(weights),
+            parameter_count=len(weights),
             parameters=(_Parameter * len(weights))(*parameters),
             series=self._address(inputs.series),
             rows=self._address(rows % max(available, 1), torch.int64),

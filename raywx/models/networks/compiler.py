@@ -33,9 +33,8 @@ def load_kernel(name: str) -> ctypes.CDLL | None:
 @functools.cache
 def _load(name: str, compiler: str) -> ctypes.CDLL | None:
     try:
-        program, *extra = shlex.split(compiler)
         native = "-mcpu=native" if platform.machine() in ("arm64", "aarch64") else "-march=native"
-        command = [program, *_FLAGS, native, *extra]
+        command = [*shlex.split(compiler), *_FLAGS, native]
         filename = f"{name}-{_fingerprint(command)}.so"
         for folder in _cache_folders():
             try:

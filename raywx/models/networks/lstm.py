@@ -38,63 +38,79 @@ class Lstm(Network):
 
     def _features(self, weights: Weights, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         groups, steps, batch, _ = x.shape
-        gates = torch.baddbmm(
-            weights["gates.bias"][:, None], x.flatten(1, 2), weights["input.weight"]
-        ).view(groups, steps, batch, -1)
-        cells, states = (x.new_empty(groups, steps, batch, self.hidden) for _ in range(2))
-        cell, state = cells.unbind(1), states.unbind(1)
-        for step, gate in enumerate(gates.unbind(1)):
-            if step:
-                gate += torch.bmm(state[step - 1], weights["recurrent.weight"])
-            enter, forget, candidate, leave = gate.chunk(4, 2)
-            squashed = candidate.tanh()
-            gate.sigmoid_()
-            candidate.copy_(squashed)
-            torch.mul(enter, candidate, out=cell[step])
-            if step:
-                cell[step].addcmul_(forget, cell[step - 1])
-            torch.mul(leave, cell[step].tanh(), out=state[step])
-        return states[:, self.burn_in :], [x, gates, cells, states]
+        hidden, start = self.hidden, self.inputs + 1
+        # A step's gates are one product with its operands: the inputs, a one, and the state.
+        operands = x.new_empty(groups, steps + 1, batch, start + hidden)
+        operands[:, :steps, :, : self.inputs].copy_(x)
+        operands[..., self.inputs].fill_(1)
+        states = operands[..., start:]
+        states[:, 0].zero_()
+        matrix = torch.cat(
+            [weights["input.weight"], weights["gates.bias"][:, None], weights["recurrent.weight"]],
+            1,
+        )
+        # tanh(v) = 2 sigmoid(2 v) - 1, so the candidate's weights and the cell are held doubled.
+        # torch's own tanh took a fifth of the time, measured on an AMD CPU.
+        matrix[..., 2 * hidden : 3 * hidden].mul_(2)
+        minus_one = x.new_full((), -1)
+        gates = x.new_empty(steps, groups, batch, 4 * hidden)
+        cells = x.new_empty(steps + 1, groups, batch, hidden)
+        cells[0].zero_()
+        squashed = torch.empty_like(cells[1:])
+        for operand, gate, before, cell, tanh, state in zip(
+            operands[:, :-1].unbind(1),
+            gates,
+            cells[:-1],
+            cells[1:],
+            squashed,
+            states[:, 1:].unbind(1),
+            strict=True,
+        ):
+            torch.bmm(operand, matrix, out=gate)
+            enter, forget, candidate, leave = gate.sigmoid_().chunk(4, 2)
+            torch.add(minus_one, candidate, alpha=2, out=candidate)
+            torch.mul(forget, before, out=cell).addcmul_(enter, candidate, value=2)
+            torch.add(minus_one, torch.sigmoid(cell, out=tanh), alpha=2, out=tanh)
+            torch.mul(leave, tanh, out=state)
+        return states[:, self.burn_in + 1 :], [operands, gates, cells, squashed]
 
     def _add_gradients(
         self, weights: Weights, saved: list[Tensor], d_features: Tensor, totals: Weights
     ) -> None:
-        x, gates, cells, states = saved
+        operands, gates, doubled_cells, squashed = saved
+        steps, groups, batch, _ = gates.shape
         enter, forget, candidate, leave = gates.chunk(4, 3)
-        # Each gate's derivative is a local factor times the cell's or the state's. The factors
+        # Each gate's gradient is a local factor times the cell's or the state's. The factors
         # are found for all steps at once, which leaves few operations in the sequential loop.
-        d_gates = torch.empty_like(gates)
+        by_group = gates.new_empty(groups, steps, batch, 4 * self.hidden)
+        d_gates = by_group.transpose(0, 1)
         d_enter, d_forget, d_candidate, d_leave = d_gates.chunk(4, 3)
-        through = cells.tanh()
         _sigmoid_backward(candidate, enter, grad_input=d_enter)
-        _sigmoid_backward(cells[:, :-1], forget[:, 1:], grad_input=d_forget[:, 1:])
-        d_forget[:, 0].zero_()
+        _sigmoid_backward(doubled_cells[:-1] * 0.5, forget, grad_input=d_forget)
         _tanh_backward(enter, candidate, grad_input=d_candidate)
-        _sigmoid_backward(through, leave, grad_input=d_leave)
-        _tanh_backward(leave, through, grad_input=through)
+        _sigmoid_backward(squashed, leave, grad_input=d_leave)
+        to_cell = _tanh_backward(leave, squashed, grad_input=torch.empty_like(squashed))
 
         by_cell = d_gates.unflatten(3, (4, -1))[:, :, :, :3]
-        recurrent = weights["recurrent.weight"].mT
-        d_state = d_features[:, -1]
-        d_cell = torch.zeros_like(d_state)
-        for step in reversed(range(x.shape[1])):
-            d_cell.addcmul_(d_state, through[:, step])
-            by_cell[:, step].mul_(d_cell[:, :, None])
-            d_leave[:, step].mul_(d_state)
+        recurrent = weights["recurrent.weight"].mT.contiguous()
+        d_states = torch.zeros_like(squashed)
+        d_states[self.burn_in :].copy_(d_features.transpose(0, 1))
+        d_state, d_cell = d_states.unbind(), torch.zeros_like(squashed[0])
+        for step in reversed(range(steps)):
+            d_cell.addcmul_(d_state[step], to_cell[step])
+            by_cell[step].mul_(d_cell[:, :, None])
+            d_leave[step].mul_(d_state[step])
             if step:
-                d_cell *= forget[:, step]
-                d_state = torch.bmm(d_gates[:, step], recurrent)
-                if step > self.burn_in:
-                    d_state += d_features[:, step - 1 - self.burn_in]
+                d_cell *= forget[step]
+                d_state[step - 1].baddbmm_(d_gates[step], recurrent)
 
-        totals["input.weight"].baddbmm_(x.flatten(1, 2).mT, d_gates.flatten(1, 2))
-        totals["recurrent.weight"].baddbmm_(
-            states[:, :-1].flatten(1, 2).mT, d_gates[:, 1:].flatten(1, 2)
-        )
-        totals["gates.bias"] += d_gates.sum((1, 2))
+        d_matrix = torch.bmm(operands[:, :-1].flatten(1, 2).mT, by_group.flatten(1, 2))
+        totals["input.weight"] += d_matrix[:, : self.inputs]
+        totals["gates.bias"] += d_matrix[:, self.inputs]
+        totals["recurrent.weight"] += d_matrix[:, self.inputs + 1 :]
 
     def _working_floats(self) -> int:
-        return 2 * self.inputs + 12 * self.hidden + self.outputs
+        return 3 * self.inputs + 14 * self.hidden + 2 * self.outputs
 
     def _module(self) -> nn.Module:
         return _StockLstm(self.inputs, self.outputs, self.hidden)

@@ -19,7 +19,8 @@ Weights = dict[str, Tensor]
 Backend = Literal["compiled", "torch"]
 
 DEFAULT_TILE_BYTES = 256 * 2**20
-_CPU_TILE_BYTES = 16 * 2**20
+# Measured from 4 to 64 MB on an EPYC core: smaller tiles lose to the cost of each torch call.
+_CPU_TILE_BYTES = 32 * 2**20
 
 
 class Parameter(NamedTuple):
@@ -31,7 +32,7 @@ class Parameter(NamedTuple):
 
 @dataclass(frozen=True)
 class Tape:
-    """Activations of the leading tiles of a forward pass; backward recomputes the others."""
+    """Activations of as many leading windows as fitted; `backward` recomputes the others."""
 
     tiles: list[list[Tensor]]
     backend: Backend
@@ -49,6 +50,7 @@ class Network(ABC):
     that all centers share.
 
     Attributes:
+        tile_bytes: About the most working memory that the torch path uses, beyond its results.
         burn_in: Leading steps of each window that give context and no output.
         flops: Matrix-product FLOPs of the forward pass, for one center and one step.
         backward_flops: The same for the backward pass, without any recomputation.
@@ -102,7 +104,11 @@ class Network(ABC):
     def forward(
         self, weights: Weights, inputs: Inputs, *, keep_bytes: int = 0
     ) -> tuple[Tensor, Tape | None]:
-        """Return the outputs (center, output, window, kept step) and a tape for `backward`."""
+        """Return the outputs (center, output, window, kept step) and a tape for `backward`.
+
+        The tape takes at most `keep_bytes`. On the compiled path, the network holds on to a
+        dropped tape's memory for the next one, so drop a step's tapes before the next step.
+        """
         self._check(weights, inputs)
         outputs = inputs.series.new_empty(self._output_shape(inputs))
         if call := self._kernel_call(weights, inputs):

@@ -4,7 +4,7 @@
 
 #include "product.h"
 
-/* Windows in a tile. Sixteen use up each cache line that the gather touches. */
+/* Windows in a tile. Sixteen fill a cache line of the series; eight measured slower. */
 #define TILE 16
 
 /* A tensor (group, rows, columns), and where its gradient goes. compiled.py mirrors it. */

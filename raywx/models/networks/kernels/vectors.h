@@ -29,6 +29,10 @@ INLINE Index smaller(Index a, Index b) { return a < b ? a : b; }
 
 INLINE Index padded(Index count) { return (count + LANES - 1) / LANES * LANES; }
 
+INLINE void prefetch(const float *start, Index count) {
+    for (Index i = 0; i < count; i += 16) __builtin_prefetch(start + i, 0, 2);
+}
+
 INLINE float sum_lanes(Vector x) {
     union { Vector whole; Four parts[LANES / 4]; } split = {x};
     Four sum = split.parts[0];
