@@ -52,7 +52,7 @@ class RunFolder:
         return (
             self._record.read_record("run")
             if self._record.exists()
-            else {"keys": {}, "moving": None}
+            else {"keys": {}, "parts": {}, "moving": None}
         )
 
     def create(self) -> None:
@@ -61,7 +61,7 @@ class RunFolder:
     def has(self, result: str) -> bool:
         return (self.root / RESULTS[result]).exists()
 
-    def adopt(self, keys: dict[str, str], config: str) -> None:
+    def adopt(self, keys: dict[str, str], parts: dict[str, Any], config: str) -> None:
         """Make the folder that of a config whose results have `keys`. Nothing finished is lost."""
         state = self.state()
         self._finish_move(state)
@@ -80,7 +80,7 @@ class RunFolder:
         for name in stale:
             (self.root / name).remove()
         (self.root / "config.yaml").write(config.encode())
-        self._record.write_record("run", {"keys": keys, "moving": None})
+        self._record.write_record("run", {"keys": keys, "parts": parts, "moving": None})
 
     def _finish_move(self, state: dict[str, Any]) -> None:
         if moving := state["moving"]:

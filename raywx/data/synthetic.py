@@ -5,15 +5,19 @@ track. A pointwise bend makes cyclones deeper than anticyclones, and ties fine s
 ones. Divergence leads vorticity by a quarter of a wave.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.signal
 import xarray as xr
 
+from raywx.data.storage import Location
 from raywx.sphere import harmonics
 
 _STEP_HOURS = 6
+_STRETCH_VALUES = 2**20
 
 
 @dataclass(frozen=True)
@@ -34,48 +38,68 @@ TRUTH = Climate()
 GCM = Climate(amplitude=0.7, speed=6.0, memory=5.0, skew=0.03, winter=0.1, offset=0.5, damping=1.0)
 
 
-def weather(climate: Climate, level: int, steps: int, seed: int, year: int = 2001) -> xr.Dataset:
-    """Six-hourly vorticity and divergence, on the smallest regular grid that resolves `level`."""
+def weather(climate: Climate, level: int, steps: int, seed: int) -> xr.Dataset:
+    """Six-hourly vorticity and divergence from 2001 on, on a regular grid that resolves `level`."""
+    return xr.concat(list(_stretches(climate, level, steps, seed)), "time")
+
+
+def write_weather(
+    location: Location, climate: Climate, level: int, steps: int, seed: int
+) -> np.ndarray:
+    """Write `weather` as Zarr, without ever holding it whole. Gives its times."""
+    times: list[np.ndarray] = []
+    with location.reaching("write"):
+        for data in _stretches(climate, level, steps, seed):
+            chunks = {name: {"chunks": data[name].shape} for name in data.data_vars}
+            how: dict[str, Any] = (
+                {"append_dim": "time"} if times else {"mode": "w", "encoding": chunks}
+            )
+            data.to_zarr(location.zarr_store(), consolidated=False, **how)
+            times.append(data.time.values)
+    return np.concatenate(times)
+
+
+def _stretches(climate: Climate, level: int, steps: int, seed: int) -> Iterator[xr.Dataset]:
     limit, rng = 2**level, np.random.default_rng(seed)
     lat, lon = np.linspace(90, -90, limit + 1), np.arange(2 * limit) * 180 / limit
+    phi, lam = np.radians(lat)[:, None], np.radians(lon)
+    mean = np.cos(phi) ** 2 * (0.8 * np.sin(3 * phi) + 2 * climate.offset * np.cos(2 * lam))
     degree = harmonics.degrees(limit)
     order = np.concatenate([np.full(limit - m, m) for m in range(limit)])
     size = degree / (6.0 + degree) ** 1.8 * np.exp(-climate.damping * (degree / limit) ** 2)
     size /= np.sqrt(np.sum(size**2 * np.where(order > 0, 2, 1)) / (4 * np.pi))
-    days = np.arange(steps) * _STEP_HOURS / 24
     keep = np.exp(-_STEP_HOURS / 24 / climate.memory)
 
-    def waves() -> np.ndarray:
-        spin_up = int(16 * climate.memory)
-        kicks = rng.standard_normal((steps + spin_up, len(degree), 2)) @ [1, 1j] / np.sqrt(2)
-        red = scipy.signal.lfilter([np.sqrt(1 - keep**2)], [1, -keep], kicks, axis=0)[spin_up:]
-        return size * red * np.exp(-1j * np.radians(climate.speed) * days[:, None] * order)
+    def kicks(count: int) -> np.ndarray:
+        return rng.standard_normal((count, 2, len(degree), 2)).view(complex)[..., 0] / np.sqrt(2)
 
-    first = waves()
-    z = harmonics.synthesize(first, lat, lon).astype(np.float32)
-    lead = harmonics.synthesize(0.7j * (order > 0) * first + 0.7 * waves(), lat, lon).astype(
-        np.float32
-    )
-    phi, lam = np.radians(lat)[:, None], np.radians(lon)
-    winter = np.cos(2 * np.pi * (days - 15) / 365.25)[:, None, None] * np.sin(phi)
-    scale = climate.amplitude * (0.6 + np.sin(2 * phi) ** 2) * (1 + climate.winter * winter)
-    mean = np.cos(phi) ** 2 * (0.8 * np.sin(3 * phi) + 2 * climate.offset * np.cos(2 * lam))
-    fields = {
-        "vorticity": 2e-5 * (mean + scale * (z + climate.skew * np.tanh(3 * phi) * (z**2 - 1))),
-        "divergence": 5e-6 * scale * lead * np.exp(climate.skew * np.tanh(3 * phi) * z),
-    }
-    time = np.datetime64(f"{year}-01-01", "ns") + np.arange(steps) * np.timedelta64(
-        _STEP_HOURS, "h"
-    )
-    return xr.Dataset(
-        {
-            n: (("time", "lat", "lon"), f.astype(np.float32), {"units": "s-1"})
-            for n, f in fields.items()
-        },
-        {
-            "time": time,
-            "lat": ("lat", lat, {"units": "degrees_north"}),
-            "lon": ("lon", lon, {"units": "degrees_east"}),
-        },
-        {"source": "synthetic data made by raywx; not real weather"},
-    )
+    state, length = keep * kicks(1), int(np.clip(_STRETCH_VALUES // limit**2, 8, 512))
+    for first in range(0, steps, length):
+        index = np.arange(first, min(first + length, steps))
+        days = index[:, None, None] * _STEP_HOURS / 24
+        red, state = scipy.signal.lfilter(
+            [np.sqrt(1 - keep**2)], [1, -keep], kicks(len(index)), 0, state
+        )
+        waves = size * red * np.exp(-1j * np.radians(climate.speed) * days * order)
+        z = harmonics.synthesize(waves[:, 0], lat, lon)
+        lead = harmonics.synthesize(0.7j * (order > 0) * waves[:, 0] + 0.7 * waves[:, 1], lat, lon)
+        winter = np.cos(2 * np.pi * (days - 15) / 365.25) * np.sin(phi)
+        scale = climate.amplitude * (0.6 + np.sin(2 * phi) ** 2) * (1 + climate.winter * winter)
+        skew = climate.skew * np.tanh(3 * phi)
+        fields = {
+            "vorticity": 2e-5 * (mean + scale * (z + skew * (z**2 - 1))),
+            "divergence": 5e-6 * scale * lead * np.exp(skew * z),
+        }
+        yield xr.Dataset(
+            {
+                n: (("time", "lat", "lon"), f.astype(np.float32), {"units": "s-1"})
+                for n, f in fields.items()
+            },
+            {
+                "time": np.datetime64("2001-01-01", "ns")
+                + index * np.timedelta64(_STEP_HOURS, "h"),
+                "lat": ("lat", lat, {"units": "degrees_north"}),
+                "lon": ("lon", lon, {"units": "degrees_east"}),
+            },
+            {"source": "synthetic data made by raywx; not real weather"},
+        )

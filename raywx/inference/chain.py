@@ -118,9 +118,8 @@ class Chain:
         self, stretch: Stretch, stage: Stage, keys: Sequence[Key] = ()
     ) -> Iterator[np.ndarray]:
         """Fields (point, variable, time): the debiased one, or a full one for each key."""
-        slow, calibration = 0.0, self._calibration(stage)
-        if calibration:
-            slow = self.synthesis(stretch.slow)
+        calibration = self._calibration(stage)
+        slow = self.synthesis(stretch.slow) if calibration else 0
         if stage == "debiased":
             results = iter([stretch.debiased])
         else:

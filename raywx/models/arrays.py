@@ -12,7 +12,7 @@ Fitted = TypeVar("Fitted")
 
 def to_arrays(model: Any, prefix: str = "") -> dict[str, np.ndarray]:
     """The model's arrays by dotted name."""
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for field in dataclasses.fields(model):
         value, name = getattr(model, field.name), prefix + field.name
         arrays |= to_arrays(value, f"{name}.") if dataclasses.is_dataclass(value) else {name: value}

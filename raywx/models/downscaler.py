@@ -34,7 +34,9 @@ class Units:
         scale = values.std(-1, np.float64, keepdims=True) + 1e-30
         return cls(mean.astype(np.float32), scale.astype(np.float32))
 
-    def standardise(self, values: np.ndarray, centers: np.ndarray | slice) -> np.ndarray:
+    def standardise(
+        self, values: np.ndarray, centers: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         return (values - self.mean[centers]) / self.scale[centers]
 
 

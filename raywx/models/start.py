@@ -112,12 +112,13 @@ def _standardised(
         return np.concatenate([a[..., m.known] for a, m in zip(arrays, members, strict=True)], -1)
 
     mean = fit_mean(
-        known([m.values for m in members]), known(terms), harmonics, prior and prior.mean
+        known([m.values for m in members]), known(terms), harmonics, prior.mean if prior else None
     )
     unit = Climatology(mean, np.zeros((*mean.shape[:-1], 1 + 2 * harmonics), np.float32))
     fast = [standardise(unit, m.values, m.times, reach)[0] for m in members]
     result = Climatology(
-        mean, fit_log_scale(known(fast), known(terms), harmonics, prior and prior.log_scale)
+        mean,
+        fit_log_scale(known(fast), known(terms), harmonics, prior.log_scale if prior else None),
     )
     return result, [
         Series(values / result.scale_at(m.times), m.times, m.compared, m.known)

@@ -8,7 +8,7 @@ from raywx.config.loading import build_config
 from raywx.config.schema import Config
 from raywx.data.run_folder import RunFolder
 from raywx.data.storage import Location
-from raywx.data.synthetic import GCM, TRUTH, weather
+from raywx.data.synthetic import GCM, TRUTH, write_weather
 from raywx.progress import log
 
 _YEAR = 1460
@@ -47,11 +47,7 @@ def demo_config(
     if not (root / "demo.yaml").exists():
         log.info("making synthetic data in %s", root / "data")
         for seed, (name, (climate, level, years)) in enumerate(_DATA.items()):
-            data = weather(climate, level, years * _YEAR, seed)
-            chunks = {v: {"chunks": (_YEAR // 4, *data[v].shape[1:])} for v in data.data_vars}
-            with (root / "data" / name).reaching("write"):
-                store = (root / "data" / name).zarr_store()
-                data.to_zarr(store, mode="w", encoding=chunks, consolidated=False)
+            write_weather(root / "data" / name, climate, level, years * _YEAR, seed)
         text = yaml.safe_dump(
             {"run_dir": root.url, **_CONFIG}, sort_keys=False, default_flow_style=None
         )

@@ -143,9 +143,8 @@ class _Gatherer:
             for batch in record.harmonics(0, count, limit):
                 fields = harmonics.synthesize(batch * gain, *manifest.grid)
                 if sources := manifest.wind_sources:
-                    u, v = harmonics.synthesize_winds(
-                        *(batch[:, i] * gain for i in sources), *manifest.grid
-                    )
+                    vorticity, divergence = (batch[:, i] * gain for i in sources)
+                    u, v = harmonics.synthesize_winds(vorticity, divergence, *manifest.grid)
                     fields = with_speed(np.concatenate([fields, u[:, None], v[:, None]], axis=1))
                 parts.append(fields.astype(np.float32))
             members.append(Fields(np.concatenate(parts), record.times[:count]))

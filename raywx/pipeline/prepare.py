@@ -17,24 +17,28 @@ class _Part:
     index: int
 
 
-def prepare(plan: Plan, team: Team, *, tests: bool = True) -> None:
-    """Write every store that is not complete. Training needs none of the `tests` data."""
+def stores(plan: Plan, tests: bool) -> list[tuple[Record, Layout, WaveletStore]]:
+    """Each member with its levels and its store. Training needs none of the `tests` data."""
     inputs, layout = plan.inputs, plan.layout
     wanted = [(inputs.reference, layout), *((record, layout.coarse) for record in inputs.gcm)]
     if tests:
         wanted += [(record, layout.coarse) for record in inputs.gcm_test]
         wanted += [(inputs.reference_test, layout)] if inputs.reference_test else []
-    parts, stores = [], {}
-    for record, levels in wanted:
-        store = plan.store(record, levels)
-        if store.location not in stores and not store.is_complete():
-            stores[store.location] = store
+    return [(record, levels, plan.store(record, levels)) for record, levels in wanted]
+
+
+def prepare(plan: Plan, team: Team, *, tests: bool = True) -> None:
+    """Write every store that is not complete."""
+    parts, open_stores = [], {}
+    for record, levels, store in stores(plan, tests):
+        if store.location not in open_stores and not store.is_complete():
+            open_stores[store.location] = store
             for index in store.unwritten():
                 own = record.select(slice(*store.parts[index]))
-                bare = Layout(levels.coarse_level, levels.fine_level, levels.region)
-                parts.append(_Part(own, bare, replace(store, times=own.times), index))
+                # A copy of the layout leaves its cached arrays behind.
+                parts.append(_Part(own, replace(levels), replace(store, times=own.times), index))
     team.tasks("prepare", _write, parts)
-    for store in stores.values():
+    for store in open_stores.values():
         store.publish()
 
 

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from raywx.config.loading import dump_config
 from raywx.config.schema import Config
@@ -10,11 +11,13 @@ from raywx.data.lock import Lock
 from raywx.data.run_folder import RESULTS, RunFolder
 from raywx.errors import ConfigError
 from raywx.evaluation.summary import summary
+from raywx.inference.parts import level_folder
 from raywx.pipeline.calibrate import calibrate
+from raywx.pipeline.estimate import needs, refuse_too_large
 from raywx.pipeline.evaluate import evaluate
 from raywx.pipeline.generate import generate, planned_outputs
 from raywx.pipeline.plan import Plan
-from raywx.pipeline.prepare import prepare
+from raywx.pipeline.prepare import prepare, stores
 from raywx.pipeline.step1 import step1
 from raywx.pipeline.step2 import step2
 from raywx.training.team import Team
@@ -41,11 +44,12 @@ def run(config: Config, command: str) -> str:
     plan = Plan.of(config)
     last = _last_stage(plan, command)
     stages, folder = ORDER[: ORDER.index(last) + 1], RunFolder(plan.root)
+    refuse_too_large(plan, [need for need in needs(plan) if need.stage in stages])
     with working_on(plan, command) as team:
-        folder.adopt({name: plan.keys[name] for name in RESULTS}, dump_config(config))
+        folder.adopt({name: plan.keys[name] for name in RESULTS}, _parts(plan), dump_config(config))
         prepare(plan, team, tests=last not in ("step1", "step2"))
         if "step1" in stages:
-            step1(plan, team, plan.folder("step1"))
+            step1(plan, team)
             calibrate(plan, team, "debiased")
             if not folder.has("model.json"):
                 plan.manifest("step1", "debiased").write(plan.root)
@@ -61,6 +65,18 @@ def run(config: Config, command: str) -> str:
         return f"{last} is done: {plan.root}"
     scores = json.loads((plan.root / "scores.json").read())
     return f"{summary(scores)}\n\nReport:  {plan.root / 'report.html'}\nOutputs: {plan.root / 'output'}"
+
+
+def _parts(plan: Plan) -> dict[str, Any]:
+    """Where `raywx status` finds this config's work."""
+    return {
+        "prepared": sorted(
+            {f"prepared/{store.location.name}" for _, _, store in stores(plan, True)}
+        ),
+        "step1": plan.part("step1"),
+        "step2": plan.part("step2"),
+        "levels": [level_folder(plan.root, level).name for level in plan.layout.fine_levels],
+    }
 
 
 def _last_stage(plan: Plan, command: str) -> str:

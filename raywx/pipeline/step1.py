@@ -1,46 +1,48 @@
 """Step 1: fit the closed-form start for every coarse center, then train the region's networks."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
 
-from raywx.data.storage import Location
 from raywx.data.wavelets import center_chunks
 from raywx.errors import InputError
-from raywx.inference.parts import debias_wiring, part_file, read_part, write_part
+from raywx.inference.parts import debias_wiring, part_file, write_part
 from raywx.models.arrays import join
 from raywx.models.climatology import trend_reach
 from raywx.models.downscaler import Units
 from raywx.models.start import Series, Start
 from raywx.pipeline.plan import Plan
-from raywx.training.coordinator import Watcher, train
-from raywx.training.problems import Debiasing
+from raywx.training.coordinator import settled, train
+from raywx.training.problems import Debiasing, by_chunk
 from raywx.training.team import Team
 
 
-def step1(plan: Plan, team: Team, folder: Location, watcher: Watcher | None = None) -> None:
-    if not (folder / "done").exists():
-        train(problem(plan, team, folder), team, plan.config.resources, folder, watcher)
-        (folder / "done").write(b"")
-
-
-def problem(plan: Plan, team: Team, folder: Location) -> Debiasing:
-    """What the shards train on, with the start fitted if it is not yet."""
-    config = plan.config
+def step1(plan: Plan, team: Team) -> None:
+    folder = plan.folder("step1")
+    if (folder / "done").exists():
+        return
     if not part_file(folder, "start").exists():
-        fits = team.map(
-            "step 1, closed-form start", partial(_fit, plan), center_chunks(len(plan.layout.coarse))
-        )
-        held_out, final, units = (join(part) for part in zip(*fits, strict=True))
-        _refuse_constant(plan, final)
-        write_part(folder, "training-start", held_out)
-        write_part(folder, "units", units)
-        write_part(folder, "start", final)
+        chunks = center_chunks(len(plan.layout.coarse))
+        start = join(team.map("step 1, closed-form start", partial(_fit_final, plan), chunks))
+        _refuse_constant(plan, start)
+        write_part(folder, "start", start)
+    if not settled(folder, "step 1", plan.config.step1):
+        train(problem(plan, team), team, plan.config.resources, folder)
+    (folder / "done").write(b"")
+
+
+def problem(plan: Plan, team: Team) -> Debiasing:
+    """What the shards train on. Its start is a second fit, blind to the validation times."""
+    config = plan.config
     wiring = debias_wiring(plan.layout, len(config.variables), config.step1)
-    start, units = read_part(Start, folder, "training-start"), read_part(Units, folder, "units")
+    held = wiring.needs(slice(0, len(wiring.centers)))
+    fits = team.map(None, partial(_fit_blind, plan), [held[part] for part in by_chunk(held)])
+    start, units = join([fit[0] for fit in fits]), join([fit[1] for fit in fits])
     return Debiasing(
-        "step 1", wiring, config.seed, plan.gcm, plan.reference, start, _reach(plan), units
+        wiring, config.seed, plan.gcm, "step 1", plan.reference, held, start, units, _reach(plan)
     )
 
 
@@ -51,26 +53,33 @@ def _reach(plan: Plan) -> int:
     )
 
 
-def _fit(plan: Plan, centers: slice, device: torch.device) -> tuple[Start, Start, Units]:
-    """Two starts: one blind to the validation times, to train on, and the model's, which uses them."""
-    settings, reference = plan.config.step1, plan.reference
-    truth, roles = reference.store.read(centers), reference.roles
-    units = Units.of(truth[..., roles.train])
+def _fit_final(plan: Plan, centers: slice, device: torch.device) -> Start:
+    """The model's start, which learns from the validation times too."""
+    truth, roles = plan.reference.store.read(centers), plan.reference.roles
+    members = (
+        Series(m.store.read(centers), m.times, m.roles.both, np.ones_like(m.roles.both))
+        for m in plan.gcm
+    )
+    return _fit(plan, members, Series(truth, roles.times, roles.both, roles.both))
+
+
+def _fit_blind(plan: Plan, centers: np.ndarray, device: torch.device) -> tuple[Start, Units]:
+    truth, roles = plan.reference.store.read(centers), plan.reference.roles
+    members = (
+        Series(m.store.read(centers), m.times, m.roles.train, ~m.roles.validation)
+        for m in plan.gcm
+        if m.roles.train.any()
+    )
+    start = _fit(plan, members, Series(truth, roles.times, roles.train, roles.train))
+    return start, Units.of(truth[..., roles.train])
+
+
+def _fit(plan: Plan, gcm: Iterable[Series], reference: Series) -> Start:
+    settings = plan.config.step1
     if not settings.closed_form:
-        plain = Start.plain(Series(truth, roles.times, roles.train, roles.train))
-        return plain, plain, units
-    members = [(member.store.read(centers), member.roles) for member in plan.gcm]
-    blind = Start.fit(
-        [Series(v, r.times, r.train, ~r.validation) for v, r in members if r.train.any()],
-        Series(truth, roles.times, roles.train, roles.train),
-        *(settings.harmonics, _reach(plan)),
-    )
-    final = Start.fit(
-        [Series(v, r.times, r.both, np.ones_like(r.both)) for v, r in members],
-        Series(truth, roles.times, roles.both, roles.both),
-        *(settings.harmonics, _reach(plan)),
-    )
-    return blind, final, units
+        # These are the networks' units, so they must be the same in training and afterwards.
+        return Start.plain(replace(reference, compared=plan.reference.roles.train))
+    return Start.fit(list(gcm), reference, settings.harmonics, _reach(plan))
 
 
 def _refuse_constant(plan: Plan, start: Start) -> None:

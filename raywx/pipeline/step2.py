@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from raywx.data.history import History
 from raywx.data.split import spread
 from raywx.data.storage import Location
 from raywx.data.wavelets import WaveletStore, center_chunks
@@ -16,7 +17,7 @@ from raywx.models.arrays import join
 from raywx.models.downscaler import FineLevel, Units
 from raywx.models.ridge import fit_ridge
 from raywx.pipeline.plan import Plan
-from raywx.training.coordinator import Watcher, train
+from raywx.training.coordinator import Watcher, settled, train
 from raywx.training.problems import Downscaling, Levels
 from raywx.training.team import Team
 
@@ -32,10 +33,15 @@ def step2(plan: Plan, team: Team, folder: Location, watcher: Watcher | None = No
     for level in plan.layout.fine_levels:
         files, task = (
             parts.level_folder(folder, level),
-            problem(plan, team, folder, level, predicted),
+            _problem(plan, team, folder, level, predicted),
         )
         predicted[level] = task.levels.predicted[level]
-        if train(task, team, config.resources, files, watcher).best_step:
+        if watcher or not settled(files, task.name, config.step2):
+            train(task, team, config.resources, files, watcher)
+        needed = config.step2.noise or (
+            config.step2.mode == "sequential" and level < config.fine_level
+        )
+        if needed and History.read(files / "training.json").best_step:
             predicted[level] = store = _store(plan, files, level, "predictions")
             if not store.is_complete():
                 store.create_part(0, _CHUNK_STEPS)
@@ -53,7 +59,7 @@ def step2(plan: Plan, team: Team, folder: Location, watcher: Watcher | None = No
             _store(plan, parts.level_folder(folder, level), level, name).location.remove()
 
 
-def problem(
+def _problem(
     plan: Plan, team: Team, folder: Location, level: int, predicted: dict[int, WaveletStore | None]
 ) -> Downscaling:
     """What the shards train on at one level, given the predictions of the levels above."""
@@ -69,7 +75,7 @@ def problem(
         ridge.publish()
     wiring = parts.downscale_wiring(plan.layout, len(config.variables), config.step2, level)
     levels = replace(levels, predicted=above | {level: ridge})
-    return Downscaling(name, wiring, config.seed, [plan.reference], plan.reference, levels)
+    return Downscaling(wiring, config.seed, [plan.reference], name, plan.reference, levels)
 
 
 def _store(plan: Plan, files: Location, level: int, name: str) -> WaveletStore:

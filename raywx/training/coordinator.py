@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from raywx.config.schema import Resources
+from raywx.config.training import Training
 from raywx.data.history import Checkpoints, History, Piece
 from raywx.data.storage import Location
 from raywx.errors import StorageError, TrainingError
@@ -25,6 +26,14 @@ Watcher = Callable[[History], None]
 _LEAST_GAIN = 1e-3
 
 
+def settled(folder: Location, name: str, settings: Training) -> bool:
+    """Whether the training in `folder` is over. One of no steps is over as soon as it is asked."""
+    if not settings.steps:
+        History(name, 0, finished=True).write(folder / "training.json")
+    history = History.of(folder)
+    return history is not None and history.finished
+
+
 def train(
     problem: Problem,
     team: Team,
@@ -35,10 +44,6 @@ def train(
     """Train from the last checkpoint in `folder`, and leave the best weights there."""
     history = History.of(folder)
     if history and history.finished:
-        return history
-    if not problem.wiring.settings.steps and not watcher:
-        history = History(problem.name, problem.seed, finished=True)
-        history.write(folder / "training.json")
         return history
     return Coordinator(problem, team, resources).train(folder, watcher)
 

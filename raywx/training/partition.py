@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from raywx.sphere.cones import partners
-from raywx.training.problems import Problem
+from raywx.training.problems import Folding
 
 # Copies of a center's output that the losses hold at once, partners' spectra included.
 _WORKING_COPIES = 50
@@ -21,11 +21,11 @@ class Partition:
     partners: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem, shards: int, block_mb: float) -> "Partition":
-        wiring = problem.wiring
+    def of(cls, folding: Folding, shards: int, block_mb: float) -> "Partition":
+        wiring = folding.wiring
         count = len(wiring.centers)
-        steps = problem.windows["train"].valid.size / problem.batches_in_an_epoch
-        steps = max(steps, problem.windows["validation"].valid.size)
+        steps = folding.windows["train"].valid.size / folding.batches_in_an_epoch
+        steps = max(steps, folding.windows["validation"].valid.size)
         weights = 0 if wiring.settings.share_weights else wiring.network.size
         each = 4 * (_WORKING_COPIES * wiring.variables * steps + weights)
         size = int(np.clip(block_mb * 2**20 // each, 1, max(4, -(-count // _FEWEST_BLOCKS))))

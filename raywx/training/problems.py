@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from raywx.config.training import Step2
+from raywx.config.training import Step1, Step2
 from raywx.data.split import Roles
 from raywx.data.times import TimeAxis
 from raywx.data.wavelets import CHUNK_CENTERS, WaveletStore
@@ -52,30 +52,16 @@ def by_chunk(centers: np.ndarray) -> list[np.ndarray]:
 
 
 @dataclass(frozen=True)
-class Problem(ABC):
-    name: str
+class Folding:
+    """How the networks' input members are cut into windows and batches."""
+
     wiring: Wiring
     seed: int
     inputs: Sequence[Member]
-    reference: Member
-
-    @abstractmethod
-    def read_inputs(self, centers: np.ndarray) -> np.ndarray:
-        """Standardised series (center, variable, time), the members laid end to end."""
-
-    @abstractmethod
-    def objectives(
-        self, centers: np.ndarray, near: Neighborhood, device: torch.device
-    ) -> dict[Role, Objective]:
-        """The loss and the score of a shard. `centers` are its own, then its neighbors'."""
-
-    def scoring_units(self, centers: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """Offset and factor (center, variable, window, step) for validation outputs, if any."""
-        return None
 
     @property
     def seasonal(self) -> bool:
-        return False
+        return isinstance(self.wiring.settings, Step1) and self.wiring.settings.seasonal
 
     @cached_property
     def windows(self) -> dict[Role, Windows]:
@@ -111,6 +97,26 @@ class Problem(ABC):
             return None
         return windows.kept(np.concatenate([m.times.month() % 12 // 3 for m in members]))
 
+
+@dataclass(frozen=True)
+class Problem(Folding, ABC):
+    name: str
+    reference: Member
+
+    @abstractmethod
+    def read_inputs(self, centers: np.ndarray) -> np.ndarray:
+        """Standardised series (center, variable, time), the members laid end to end."""
+
+    @abstractmethod
+    def objectives(
+        self, centers: np.ndarray, near: Neighborhood, device: torch.device
+    ) -> dict[Role, Objective]:
+        """The loss and the score of a shard. `centers` are its own, then its neighbors'."""
+
+    def scoring_units(self, centers: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Offset and factor (center, variable, window, step) for validation outputs, if any."""
+        return None
+
     def _truth(
         self,
         centers: np.ndarray,
@@ -133,47 +139,42 @@ class Problem(ABC):
 class Debiasing(Problem):
     """Step 1: the GCM's z should have the statistics of the reference's."""
 
+    held: np.ndarray  # the sorted centers that `start` and `units` describe
     start: Start
-    reach: int
     units: Units  # validation is in these, so that its score does not depend on the start
+    reach: int
 
-    @property
-    def seasonal(self) -> bool:
-        return getattr(self.wiring.settings, "seasonal", False)
+    def _of(self, centers: np.ndarray) -> tuple[Start, Units]:
+        places = np.searchsorted(self.held, centers)
+        return select(self.start, places), select(self.units, places)
 
     def read_inputs(self, centers: np.ndarray) -> np.ndarray:
-        start = select(self.start, centers)
+        start, _ = self._of(centers)
         z = [start.standardise(m.store.read(centers), m.times, self.reach)[0] for m in self.inputs]
         return np.concatenate(z, axis=-1)
 
     def scoring_units(self, centers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        windows, offsets, factors = self.windows["validation"], [], []
+        offsets, factors = [], []
         for part in by_chunk(centers):
-            start, offset, factor = select(self.start, centers[part]), [], []
+            (start, units), offset, factor = self._of(centers[part]), [], []
             for member in self.inputs:
-                offset.append(start.reference.mean_at(member.times))
+                mean = start.reference.mean_at(member.times)
                 if self.reach and member.roles.validation.any():
                     values = member.store.read(centers[part])
-                    offset[-1] += standardise(start.gcm, values, member.times, self.reach)[1]
-                factor.append(start.reference.scale_at(member.times))
-            offsets.append(
-                windows.kept(self.units.standardise(np.concatenate(offset, -1), centers[part]))
-            )
-            factors.append(
-                windows.kept(np.concatenate(factor, -1) / self.units.scale[centers[part]])
-            )
+                    mean += standardise(start.gcm, values, member.times, self.reach)[1]
+                offset.append(units.standardise(mean))
+                factor.append(start.reference.scale_at(member.times) / units.scale)
+            offsets.append(self.windows["validation"].kept(np.concatenate(offset, axis=-1)))
+            factors.append(self.windows["validation"].kept(np.concatenate(factor, axis=-1)))
         return np.concatenate(offsets), np.concatenate(factors)
 
     def objectives(
         self, centers: np.ndarray, near: Neighborhood, device: torch.device
     ) -> dict[Role, Objective]:
         def read(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, climatology = (
-                self.reference.store.read(some),
-                select(self.start.reference, some),
-            )
-            z, _ = standardise(climatology, values, self.reference.times, self.reach)
-            return z, self.units.standardise(values, some)
+            values, (start, units) = self.reference.store.read(some), self._of(some)
+            z, _ = standardise(start.reference, values, self.reference.times, self.reach)
+            return z, units.standardise(values)
 
         train, validation = self._truth(centers, read, device)
         return {

@@ -47,15 +47,15 @@ class Shard:
         self.gradient: Weights = {}
 
         near = self._connect(partition)
-        self._objectives = problem.objectives(wiring.centers[self._near], near, device)
+        self.objectives = problem.objectives(wiring.centers[self._near], near, device)
         units = problem.scoring_units(wiring.centers[own])
         self._scoring_units = units and [self._tensor(array) for array in units]
         held = wiring.needs(own)
-        self._series = self._load(held)
-        self._rows = self._tensor(wiring.rows(own, held))
+        self.series = self._load(held)
+        self.rows = self._tensor(wiring.rows(own, held))
         self._static = self._tensor(wiring.static[own])
         first_rows = np.searchsorted(held, wiring.centers[own])[:, None] * wiring.variables
-        self._own_rows = self._tensor(first_rows + np.arange(wiring.variables))
+        self.own_rows = self._tensor(first_rows + np.arange(wiring.variables))
         self._whole = {role: problem.batch(role, 0, device) for role in ROLES}
 
     def _tensor(self, array: np.ndarray) -> Tensor:
@@ -99,14 +99,14 @@ class Shard:
     def _block(self, block: slice) -> tuple[slice, Weights, Inputs]:
         groups = slice(self._group_of[block.start], self._group_of[block.stop - 1] + 1)
         weights = {name: value[groups] for name, value in self.state.weights.items()}
-        return groups, weights, Inputs(self._current, self._rows[block], self._static[block])
+        return groups, weights, Inputs(self._current, self.rows[block], self._static[block])
 
     def _run(self, block: slice, keep_bytes: int) -> tuple[Tensor, Tape | None]:
         """A block's output (center, variable, window, step): its own series plus the increment."""
         network = self.problem.wiring.network
         _, weights, inputs = self._block(block)
         output, tape = network.forward(weights, inputs, keep_bytes=keep_bytes)
-        output += self._current[self._own_rows[block], network.burn_in :].mT
+        output += self._current[self.own_rows[block], network.burn_in :].mT
         if self._role == "validation" and self._scoring_units:
             offset, factor = self._scoring_units
             output = offset[block] + factor[block] * output
@@ -119,10 +119,10 @@ class Shard:
         self._batch: Batch = (
             self.problem.batch(role, step, self.device) if sampled else self._whole[role]
         )
-        self._current = self._batch.take(self._series[role], -1)
+        self._current = self._batch.take(self.series[role], -1)
         self._tapes: dict[int, Tape | None] = {}
         self._outputs, exports = self._current.new_empty(0), None
-        if self._objectives[role].exchanges:
+        if self.objectives[role].exchanges:
             shape = len(self._near), self.problem.wiring.variables, *self._batch.shape
             self._outputs = self._current.new_empty(shape)
             room = self._tape_bytes if role == "train" else 0
@@ -146,7 +146,7 @@ class Shard:
     def score(self, _export: np.ndarray | None, *imports: np.ndarray | None) -> np.ndarray:
         """Each center's value of the objective that `forward` was last run for."""
         self._receive(imports)
-        objective = self._objectives[self._role]
+        objective = self.objectives[self._role]
         values = [
             objective(b, self._output(b, 0)[0], self._outputs, self._batch) for b in self._blocks
         ]
@@ -161,7 +161,7 @@ class Shard:
         gradient of any shared weights. A center whose gradient is not finite has a loss of NaN.
         """
         self._receive(imports)
-        began, objective, losses = time.perf_counter(), self._objectives["train"], []
+        began, objective, losses = time.perf_counter(), self.objectives["train"], []
         # Summed in float64, a shared gradient does not depend on how the centers are sharded.
         kind = torch.float64 if self._shared else None
         self.gradient = {n: torch.zeros_like(v, dtype=kind) for n, v in self.state.weights.items()}

@@ -10,7 +10,8 @@ from raywx.errors import ClusterError, RaywxError
 from raywx.progress import duration, log, progress
 from raywx.training import cluster
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _MOST_AUTOMATIC_SHARDS = 64
 _TASKS_IN_FLIGHT = 256
 
@@ -32,7 +33,7 @@ class Team:
     def __init__(
         self, shards: int | None, resources: Resources, guard: Callable[[], None] = lambda: None
     ) -> None:
-        self._shards, self._resources, self._guard = shards, resources, guard
+        self._shards, self._resources, self.guard = shards, resources, guard
         self._gpus, self._ready, self._failures = resources.gpus, False, 0
         self._actors: list[Any] = []
         self.device = ""
@@ -55,7 +56,7 @@ class Team:
         self._shards = self._shards or min(max(self.room, 1), _MOST_AUTOMATIC_SHARDS)
         if cluster.is_private() and self._gpus and self.room < self._shards:
             raise ClusterError(
-                f"{self._request()} can never be had: this machine has {have.get('GPU', 0):g} GPUs; "
+                f"{self.request(self._shards)} can never be had: this machine has {have.get('GPU', 0):g} GPUs; "
                 "lower shards or resources.gpus"
             )
         self._ready = True
@@ -74,9 +75,9 @@ class Team:
             bundle[f"accelerator_type:{self._resources.accelerator}"] = 0.001
         return {name: amount for name, amount in bundle.items() if amount}
 
-    def _request(self) -> str:
+    def request(self, shards: int) -> str:
         each = ", ".join(f"{amount:g} {name}" for name, amount in self.bundle.items())
-        return f"{self._shards} shard(s) of {each} each"
+        return f"{shards} shard(s) of {each} each"
 
     def actors(self) -> list[Any]:
         """The shard actors, each with its device checked."""
@@ -92,7 +93,7 @@ class Team:
             )
             self._actors = [kind.remote() for _ in range(size)]
             started = [a.start.remote(self._resources.cpus, bool(self._gpus)) for a in self._actors]
-            self.device = ", ".join(sorted(set(self._await(started, self._request()))))
+            self.device = ", ".join(sorted(set(self._await(started, self.request(size)))))
         return self._actors
 
     def _await(self, references: list[Any], request: str) -> list[Any]:
@@ -119,7 +120,7 @@ class Team:
         import ray
         from ray import exceptions as errors
 
-        self._guard()
+        self.guard()
         lost = (
             errors.RayActorError,
             errors.ObjectLostError,
@@ -201,7 +202,8 @@ class Team:
         results: dict[int, Any] = {}
 
         def attempt() -> None:
-            free, running = slots(), {}
+            free = slots()
+            running: dict[Any, tuple[Callable[[Item], Any], int]] = {}
             import ray
 
             waiting = [i for i in reversed(range(len(items))) if i not in results]

@@ -1,0 +1,1 @@
+"""Benchmarks: each ratio from one run, side by side, on equal work."""

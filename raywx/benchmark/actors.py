@@ -1,0 +1,59 @@
+"""Step 1 on two shard actors against one, and the share of a step that the broadcast takes."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from raywx.benchmark import problems
+from raywx.benchmark.timing import agreement, peak_memory
+from raywx.config.schema import Resources
+from raywx.config.training import Step1
+from raywx.sphere.regions import Layout
+from raywx.training.coordinator import Coordinator
+from raywx.training.problems import Problem
+from raywx.training.team import Team
+
+
+def timed_steps(problem: Problem, shards: int, resources: Resources, count: int) -> dict[str, Any]:
+    """Losses and seconds of the first `count` steps, and the share of each spent not computing."""
+    team = Team(shards, resources)
+    try:
+        coordinator, began = Coordinator(problem, team, resources), time.perf_counter()
+        coordinator.load()
+        found: dict[str, Any] = {
+            "loading": time.perf_counter() - began,
+            "losses": [],
+            "seconds": [],
+            "waiting": [],
+        }
+        for step in range(count):
+            began = time.perf_counter()
+            found["losses"].append(coordinator.gradient(step))
+            coordinator.update(step)
+            found["seconds"].append(time.perf_counter() - began)
+            found["waiting"].append(1 - max(coordinator.busy) / found["seconds"][-1])
+        found["memory"] = max(team.map(None, peak_memory, [None] * shards))
+        return found
+    finally:
+        team.close()
+
+
+def two_against_one(quick: bool, resources: Resources) -> dict[str, Any]:
+    """A network for each of Western Europe's centers, on 2 members of 2 years."""
+    layout, steps = Layout(5, 5, problems.WESTERN_EUROPE), 300 if quick else 5840
+    problem = problems.debiasing(layout, Step1(share_weights=False), 2, steps, steps)
+    one, two = (timed_steps(problem, shards, resources, 2 if quick else 7) for shards in (1, 2))
+    error = agreement(
+        "the loss on two shards", np.array(one["losses"]), np.array(two["losses"]), 1e-4
+    )
+    slow, fast = (float(np.median(run["seconds"][1:])) for run in (one, two))
+    return {
+        "ratio": slow / fast,
+        "seconds_on_one": slow,
+        "seconds_on_two": fast,
+        # All of a step but the busiest shard's computing: transfers, Ray's calls, Adam, waiting.
+        "broadcast_share": float(np.median(two["waiting"][1:])),
+        "loss_difference": error,
+        "centers": len(problem.wiring.centers),
+    }

@@ -1,0 +1,34 @@
+"""Whole runs on synthetic weather, for the benchmarks that need files."""
+
+from typing import Any
+
+from raywx.config.loading import build_config
+from raywx.config.schema import Config
+from raywx.data.storage import Location
+from raywx.data.synthetic import GCM, TRUTH, write_weather
+
+
+def synthetic_case(
+    folder: Location, levels: tuple[int, int], steps: dict[str, int], overrides: list[str]
+) -> Config:
+    """A config over Western Europe. `steps` gives the lengths of train, test, reference, truth."""
+    coarse, fine = levels
+    write_weather(folder / "train.zarr", GCM, coarse, steps["train"], 1)
+    write_weather(folder / "test.zarr", GCM, coarse, steps["test"], 2)
+    times = write_weather(
+        folder / "reference.zarr", TRUTH, fine, steps["reference"] + steps["truth"], 3
+    )
+    labels = [str(times[i])[:16] for i in (0, steps["reference"] - 1, -steps["truth"], -1)]
+    values: dict[str, Any] = {
+        "run_dir": (folder / "run").url,
+        "coarse_level": coarse,
+        "fine_level": fine,
+        "region": "western-europe",
+        "gcm": {"train": ["train.zarr"], "test": ["test.zarr"]},
+        "reference": {
+            "source": "reference.zarr",
+            "train": [labels[:2]],
+            "test": [labels[2:]] if steps["truth"] else [],
+        },
+    }
+    return build_config(values, overrides, name="the benchmark", base=folder.url)

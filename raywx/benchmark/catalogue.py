@@ -1,0 +1,90 @@
+"""Simulated years per core-hour from `apply`, beside xsdba's quantile mapping on the same grid."""
+
+import importlib.util
+import tempfile
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from raywx.benchmark.cases import synthetic_case
+from raywx.benchmark.timing import seconds
+from raywx.config.schema import Resources
+from raywx.data.history import History, Piece
+from raywx.data.storage import Location
+from raywx.inference import parts
+from raywx.inference.model import Model
+from raywx.pipeline.plan import Plan
+from raywx.pipeline.run import run
+from raywx.training.team import Team
+
+_STEPS_IN_A_YEAR = 2920  # 3-hourly, as in the paper
+
+
+def years_per_core_hour(
+    folder: Location, quick: bool, resources: Resources, preset: str = "default"
+) -> dict[str, Any]:
+    levels, length = ((3, 4), 256) if quick else ((5, 8), _STEPS_IN_A_YEAR)
+    steps = {"train": 256, "test": length, "reference": 192, "truth": 0}
+    config = synthetic_case(
+        folder, levels, steps, ["step1.steps=0", "step2.steps=0", f"preset={preset}"]
+    )
+    run(config, "step2")
+    _install_networks(Plan.of(config))
+    team = Team(1, resources)
+    try:
+        (found,) = team.map(
+            None, partial(_measure, folder / "test.zarr"), [Location(config.run_dir)]
+        )
+    finally:
+        team.close()
+    per_hour = 3600 * length / _STEPS_IN_A_YEAR / resources.cpus
+    return {name: per_hour / taken if taken else None for name, taken in found.items()} | {
+        "level": levels[1]
+    }
+
+
+def _install_networks(plan: Plan) -> None:
+    """Give every level its networks. Validation might drop them, and flatter the speed."""
+    config, variables = plan.config, len(plan.config.variables)
+    wirings = {plan.folder("step1"): parts.debias_wiring(plan.layout, variables, config.step1)}
+    for level in plan.layout.fine_levels:
+        folder = parts.level_folder(plan.folder("step2"), level)
+        wirings[folder] = parts.downscale_wiring(plan.layout, variables, config.step2, level)
+    for folder, wiring in wirings.items():
+        groups = wiring.group_range(slice(0, len(wiring.centers)))
+        weights = wiring.network.initial(wiring.seeds(groups, 0))
+        piece = Piece("all.safetensors", groups.start, groups.stop)
+        (folder / "networks" / piece.file).write_arrays({n: w.numpy() for n, w in weights.items()})
+        History("benchmark", 0, best_step=1, finished=True, pieces=[piece]).write(
+            folder / "training.json"
+        )
+
+
+def _measure(source: Location, run_dir: Location, device: torch.device) -> dict[str, float | None]:
+    """Seconds from files to files for raywx, and in memory for xsdba."""
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
+        output = f"{scratch}/full.zarr"
+        ours = seconds(lambda: Model(run_dir.url, device=str(device)).apply(source.url, output))
+        fields = xr.open_zarr(output, chunks=None).isel(member=0, drop=True).load()
+        return {
+            "raywx": ours,
+            "xsdba_eqm": _adjusting(fields) if importlib.util.find_spec("xsdba") else None,
+        }
+
+
+def _adjusting(fields: xr.Dataset) -> float:
+    import xsdba
+
+    total = 0.0
+    for values in fields.data_vars.values():
+        wider = (values * np.float32(1.1)).assign_attrs(values.attrs)
+        mapping = xsdba.EmpiricalQuantileMapping.train(wider, values, nquantiles=50, kind="+")
+        mapping.ds.load()
+        adjust = partial(mapping.adjust, interp="linear", extrapolation="constant")
+        adjust(values.isel(time=slice(8))).load()
+        total += seconds(lambda: adjust(values).load())  # noqa: B023
+    return total

@@ -1,0 +1,79 @@
+"""Check: everything that can be known of a run before any cluster is paid for."""
+
+import numpy as np
+
+from raywx.config.schema import Config
+from raywx.data.reader import Record
+from raywx.data.split import Seasons
+from raywx.data.times import duration_label
+from raywx.pipeline import search_space
+from raywx.pipeline.estimate import needs, refuse_too_large, size, storage
+from raywx.pipeline.plan import Plan
+from raywx.progress import progress
+
+_QUICK_VALUES = 4e8  # about ten seconds of reading from a local disk
+_SPAN = 16
+
+
+def check(config: Config, deep: bool) -> str:
+    plan = Plan.of(config)
+    inputs, layout, trainings = plan.inputs, plan.layout, needs(plan)
+    search_space.trials(config)
+    refuse_too_large(plan, trainings)
+    read, total = _read_fields(inputs.records, deep)
+
+    lines = [f"Inputs, at a step of {duration_label(inputs.reference.times.step)}"]
+    roles = ["gcm train" if roles.train.any() else "gcm validation" for roles in inputs.gcm_roles]
+    roles += ["gcm test"] * len(inputs.gcm_test) + ["reference train", "reference test"]
+    lines += [f"  {role:<16}{_describe(r)}" for role, r in zip(roles, inputs.records, strict=False)]
+    lat, lon = plan.manifest().grid
+    lines += [
+        "Centers",
+        f"  {len(layout.coarse):,} in levels 1 to {layout.coarse_level}, and {len(layout) - len(layout.coarse):,} in finer ones",
+        f"  output grid: {len(lat)} x {len(lon)} at {config.resolution:g} degrees",
+        "Memory, estimated",
+        *(
+            f"  {n.name}: {n.centers:,} centers with networks; {size(n.memory)} in each of {n.shards} shard(s)"
+            for n in trainings
+        ),
+        "Storage, estimated",
+        *(f"  {name}: {size(count)}" for name, count in storage(plan, trainings).items()),
+    ]
+    if (share := Seasons.of(inputs.reference.times).share) < 1:
+        lines.append(
+            f"Note: the reference covers {share:.0%} of the year. Other seasons are extrapolated."
+        )
+    if read < total:
+        lines.append(
+            f"Note: {read:,} of {total:,} times were read for missing values; --deep reads all."
+        )
+    return "\n".join([*lines, "The config and its inputs are usable."])
+
+
+def _describe(record: Record) -> str:
+    times = record.times
+    gaps = len(times.segments()) - 1
+    return (
+        f"{record.name}\n{'':18}{len(times):,} times from {times.label(0)} to {times.label(len(times) - 1)}, "
+        f"{times.calendar}{f', {gaps} gap(s)' if gaps else ''}; degrees below {record.band_limit}"
+    )
+
+
+def _read_fields(records: list[Record], deep: bool) -> tuple[int, int]:
+    """Read fields, which refuses any with a missing value. Gives the times read, and all."""
+    values = sum(2 * r.band_limit**2 * len(r.times) * len(r.units) for r in records)
+    share = 1 if deep else min(_QUICK_VALUES / values, 1)
+    pieces = []
+    for record in records:
+        spans = record.spans(_SPAN if share < 1 else 1024)
+        picked = (
+            np.linspace(0, len(spans) - 1, max(round(share * len(spans)), 1)).round().astype(int)
+        )
+        pieces += [(record, spans[i]) for i in picked]
+    read = 0
+    with progress("check", sum(stop - start for _, (start, stop) in pieces)) as advance:
+        for record, span in pieces:
+            for batch in record.harmonics(*span, 2):
+                read += len(batch)
+                advance(read, "")
+    return read, sum(len(record.times) for record in records)

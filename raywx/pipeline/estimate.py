@@ -1,0 +1,158 @@
+"""What a run will need, from its sizes alone. `jobs/benchmark.py --scale` tests the figures."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from raywx.data.wavelets import CHUNK_CENTERS
+from raywx.errors import ConfigError
+from raywx.inference.parts import debias_wiring, downscale_wiring
+from raywx.pipeline.plan import Plan
+from raywx.training.cluster import cores, in_submitted_job
+from raywx.training.partition import Partition
+from raywx.training.problems import Folding
+
+_PROCESS = 330 * 2**20  # a Ray worker that has imported torch, measured
+_COMPRESSED = 0.86  # of float32 weather under Blosc, measured
+_MOST_POINTS = 721 * 1440
+
+
+@dataclass(frozen=True)
+class Need:
+    """One training: how many centers have networks, and the bytes of its largest shard."""
+
+    name: str
+    centers: int
+    shards: int
+    memory: int
+    weights: int
+
+    @property
+    def stage(self) -> str:
+        return self.name.split(",")[0].replace(" ", "")
+
+
+def need(name: str, folding: Folding, truth: int, shards: int, block: float) -> Need:
+    """`truth` counts the reference's times, and `block` is `resources.block_mb`."""
+    wiring = folding.wiring
+    partition = Partition.of(folding, shards, block)
+    series = 4 * wiring.variables
+    train, validation = folding.windows["train"], folding.windows["validation"]
+    longest = sum(len(member.times) for member in folding.inputs)
+    batch = train.valid.size / folding.batches_in_an_epoch
+    sampled = folding.batches_in_an_epoch > 1
+    paired = wiring.levels.start > wiring.layout.coarse_level
+    shared = wiring.settings.share_weights
+
+    def memory(shard: int) -> float:
+        own = partition.own(shard)
+        count, held = own.stop - own.start, len(wiring.needs(own))
+        near = count + len(partition.imports(shard))
+        inputs = held * (
+            train.index.size * (1 + sampled / folding.batches_in_an_epoch) + validation.index.size
+        )
+        targets = near * truth * (1 + (getattr(wiring.settings, "loss", "") == "output_weighted"))
+        kept = inputs + (targets if paired else 2 * count * validation.valid.size)
+        loading = 6 * min(CHUNK_CENTERS, held) * max(longest, truth)
+        state = 4 * 6 * wiring.network.size * (1 if shared else count)
+        working = min(2 * block * 2**20, 2000 * count * batch)
+        return (
+            _PROCESS
+            + state
+            + max(series * (max(kept, targets) + loading), series * (kept + near * batch) + working)
+        )
+
+    weights = 4 * wiring.network.size * (int(wiring.groups[-1]) + 1)
+    return Need(
+        name,
+        len(wiring.centers),
+        len(partition),
+        int(max(map(memory, range(len(partition))))),
+        weights,
+    )
+
+
+def needs(plan: Plan) -> list[Need]:
+    """Step 1's, then each fine level's. Without `shards`, it assumes one for each core here."""
+    config, variables = plan.config, len(plan.config.variables)
+    shards = config.shards or max(cores() // config.resources.cpus, 1)
+    foldings = {}
+    if config.step1.steps:
+        foldings["step 1"] = Folding(
+            debias_wiring(plan.layout, variables, config.step1), 0, plan.gcm
+        )
+    for level in plan.layout.fine_levels if config.step2.steps else ():
+        wiring = downscale_wiring(plan.layout, variables, config.step2, level)
+        foldings[f"step 2, level {level}"] = Folding(wiring, 0, [plan.reference])
+    truth, block = len(plan.reference.times), config.resources.block_mb
+    return [need(name, folding, truth, shards, block) for name, folding in foldings.items()]
+
+
+def storage(plan: Plan, trainings: list[Need]) -> dict[str, int]:
+    """Bytes in the finished run folder."""
+    inputs, layout, manifest = plan.inputs, plan.layout, plan.manifest()
+    variables, channels = len(manifest.variables), len(manifest.outputs)
+    coarse = sum(len(record.times) for record in [*inputs.gcm, *inputs.gcm_test]) * len(
+        layout.coarse
+    )
+    fine = (
+        len(inputs.reference.times)
+        + len(inputs.reference_test.times if inputs.reference_test else ())
+    ) * len(layout)
+    fields = sum(len(record.times) for record in inputs.gcm_test) * (
+        1 + plan.config.output.realisations
+    )
+    noise = sum(
+        4 * columns * rings * variables * (rings * variables + 45)
+        for rings, columns in (layout.patches[level].shape for level in layout.fine_levels)
+    )
+    fitted = 4 * (60 * variables * len(layout) + 160 * channels * manifest.points)
+    return {
+        "wavelet stores": int(4 * _COMPRESSED * variables * (coarse + fine)),
+        "model": fitted + noise * plan.config.step2.noise + sum(one.weights for one in trainings),
+        "outputs": int(4 * _COMPRESSED * channels * manifest.points * fields),
+    }
+
+
+def size(count: float) -> str:
+    for unit in ("kB", "MB", "GB"):
+        count /= 1000
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+    return f"{count / 1000:,.1f} TB"
+
+
+def machine_memory() -> int:
+    """This machine's memory, or its container's share of it."""
+    limit = Path("/sys/fs/cgroup/memory.max")
+    text = limit.read_text().strip() if limit.exists() else ""
+    return min(psutil.virtual_memory().total, int(text) if text.isdigit() else 2**62)
+
+
+def refuse_too_large(plan: Plan, trainings: list[Need]) -> None:
+    """Stop a run that cannot fit. A local run folder means one machine, which is this one."""
+    if (points := plan.manifest().points) > _MOST_POINTS:
+        raise ConfigError(
+            f"the output grid has {points:,} points, past the limit of {_MOST_POINTS:,} (the globe at "
+            "0.25 degrees); raise output.resolution or narrow the region"
+        )
+    if not plan.root.is_local or in_submitted_job():
+        return
+    for one in trainings:
+        if one.memory * one.shards > machine_memory():
+            raise ConfigError(
+                f"{one.name} needs about {size(one.memory * one.shards)} of memory for {one.centers:,} "
+                f"centers, and this machine has {size(machine_memory())}; narrow the region, lower "
+                "fine_level, share weights, or use a cluster with an S3 run_dir"
+            )
+    existing = next(
+        path for path in (Path(plan.root.url), *Path(plan.root.url).parents) if path.exists()
+    )
+    wanted, free = sum(storage(plan, trainings).values()), shutil.disk_usage(existing).free
+    if wanted > free and not (plan.root / "run.json").exists():
+        raise ConfigError(
+            f"{plan.root}: the run needs about {size(wanted)}, and its disk has {size(free)} free; "
+            "use another run_dir, or fewer members or realisations"
+        )
