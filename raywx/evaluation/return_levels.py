@@ -12,7 +12,7 @@ from raywx.evaluation.table import Resampling
 YEAR = 365.25 * DAY
 PERIODS = (0.1, 0.25, 0.5, 1, 2, 5, 10, 20, 50, 100)  # years
 THRESHOLD = 0.95
-FEWEST_PEAKS, ENOUGH_PEAKS = 5, 20
+FEWEST_PEAKS, ENOUGH_PEAKS = 10, 20
 # Beyond these the variance is infinite or the density ends in a cliff; few peaks can suggest both.
 _SHAPES = (-0.5, 0.5)
 

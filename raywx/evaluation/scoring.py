@@ -50,8 +50,8 @@ def score(
         patch[stage] = contest.patch(modelled, grid) if with_baselines else None
         matched[stage] = contest.matched
     result["differences"] = differences
-    result["verdict"] = {**findings, "sentences": verdict.sentences(findings)}
     result["patch"] = patch if all(patch.values()) else None
+    result["verdict"] = {**findings, "sentences": verdict.sentences(findings) + _defeats(result)}
     result["winds"] = {
         name: contest.table(slice(number, number + 1), grid).rows()
         for number, name in enumerate(evidence.variables)
@@ -81,6 +81,17 @@ def score(
     result["method"] = _method(evidence, settings, seed, contest, grid, stride)
     result["notes"] = [*evidence.notes, *contest.matched.notes, *_method_notes(result["method"])]
     return result
+
+
+def _defeats(result: dict[str, Any]) -> list[str]:
+    sentences = []
+    for stage in reversed(STAGES):
+        if "qdm" in result[stage]:
+            sentences += verdict.defeats(stage, "qdm", result[stage], result["differences"][stage])
+        if patch := result["patch"] and result["patch"][stage]:
+            rows, differences = patch["rows"], patch["differences"]
+            sentences += verdict.defeats(stage, "mbcn", rows, differences, ", on its patch,")
+    return sentences
 
 
 def _return_levels(

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from raywx.evaluation.names import EQM_ROWS, ERRORS, RIVAL_LABELS, STAGES
+from raywx.evaluation.names import EQM_ROWS, ERRORS, RIVAL_LABELS, ROW_LABELS, STAGES
 
 OUTCOMES = ("better", "worse", "cannot tell")
 
@@ -44,6 +44,15 @@ def sentences(verdict: dict[str, Any]) -> list[str]:
         for stage in reversed(STAGES)
         for rival, findings in verdict[stage].items()
     ]
+
+
+def defeats(
+    stage: str, row: str, rows: dict[str, Any], differences: dict[str, Any], where: str = ""
+) -> list[str]:
+    """A sentence if a method other than the two rivals is clearly better than raywx; else none."""
+    lost = [s for s in ERRORS if _finding(rows, differences, [row], s)["outcome"] == "worse"]
+    name = ROW_LABELS[row].partition(",")[0]
+    return [f"{name}{where} is better than the {stage} output in {listed(lost)}."] if lost else []
 
 
 def sentence(stage: str, rival: str, findings: dict[str, Any]) -> str:

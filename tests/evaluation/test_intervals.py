@@ -126,3 +126,18 @@ def test_a_short_record_keeps_its_values_but_gets_no_verdict_on_them():
     assert [s for s, outcome in outcomes(scored, "gcm").items() if outcome != "cannot tell"] == [
         "bulk"
     ]
+
+
+def test_a_defeat_by_another_baseline_is_said():
+    reference, own = weather(YEAR, 0, SHAPE), weather(YEAR, 1, SHAPE)
+    scored = table(
+        reference,
+        gcm=own,
+        raywx=changed(own, lambda x: x + 1),
+        qdm=own,
+        mbcn=changed(own, lambda x: x + 2),
+    )
+    said = [
+        verdict.defeats("full", row, scored.rows(), scored.differences()) for row in ("qdm", "mbcn")
+    ]
+    assert said == [["QDM is better than the full output in bulk, tails and seasons."], []]

@@ -150,7 +150,8 @@ def log_y(ax: Axes) -> None:
     ax.set_yscale("log", nonpositive="mask")
     exponents = np.arange(np.ceil(np.log10(low)), np.floor(np.log10(high)) + 1).astype(int)
     if len(exponents) < 2:
-        ticks = [t for t in MaxNLocator(4).tick_values(low, high) if low <= t <= high]
+        candidates = np.outer(10.0 ** (np.floor(np.log10(low)) + np.arange(3)), [1, 2, 5]).ravel()
+        ticks = [tick for tick in candidates if low <= tick <= high] or [np.sqrt(low * high)]
         ax.set_yticks(ticks, [f"{tick:.3g}" for tick in ticks])
     else:
         exponents = exponents[:: -(-len(exponents) // 4)]

@@ -9,14 +9,18 @@ from raywx.evaluation.figures import canvas
 from raywx.evaluation.figures.canvas import COLORS, Quantity
 
 _CURVE_POINTS = 300
+_BANDED = ("raywx", "reference")
 
 
-def return_levels(scores: dict[str, Any], quantity: Quantity, tail: str) -> str:
-    """Solid within each record's length and dashed beyond, with intervals for two of the rows."""
-    periods, points = np.array(scores["periods"]), scores["points"]
-    figure, axes = canvas.panels(list(points), "return period (years)", quantity.label)
-    for ax, point in zip(axes, points.values(), strict=True):
-        fits = point["variables"][quantity.name][tail]
+def return_levels(scores: dict[str, Any], quantity: Quantity, tail: str) -> str | None:
+    """Solid within each record's length and dashed beyond. None if nothing could be fitted."""
+    periods = np.array(scores["periods"])
+    places = {name: p["variables"][quantity.name][tail] for name, p in scores["points"].items()}
+    if all(fit["levels"][-1]["value"] is None for p in places.values() for fit in p.values()):
+        return None
+    titles = [name + "*" * any(p[row]["short"] for row in _BANDED) for name, p in places.items()]
+    figure, axes = canvas.panels(titles, "return period (years)", quantity.label)
+    for ax, fits in zip(axes, places.values(), strict=True):
         for row, fit in fits.items():
             value, low, high = (
                 np.array([level[key] for level in fit["levels"]], float) / quantity.factor
@@ -26,7 +30,7 @@ def return_levels(scores: dict[str, Any], quantity: Quantity, tail: str) -> str:
             beyond = slice(max(within.sum() - 1, 0), None)
             ax.plot(periods[within], value[within], color=COLORS[row])
             ax.plot(periods[beyond], value[beyond], color=COLORS[row], dashes=(3, 2))
-            if row in ("raywx", "reference"):
+            if row in _BANDED:
                 ax.fill_between(periods, low, high, color=COLORS[row], alpha=0.11, linewidth=0)
         values = [level["value"] for fit in fits.values() for level in fit["levels"]]
         if fitted := [value / quantity.factor for value in values if value is not None]:
@@ -72,7 +76,10 @@ def spatial_spectrum(scores: dict[str, Any], quantity: Quantity) -> str:
         axes[0].plot(degrees, np.array(power) / quantity.factor**2, color=COLORS[row])
         axes[1].plot(degrees, power / target, color=COLORS[row])
     canvas.log_y(axes[0])
-    axes[1].set_ylim(0, 2)
+    axes[1].set_ylim(1 / 16, 16)
+    axes[1].set_yscale("log", nonpositive="mask")
+    axes[1].set_yticks([1 / 8, 1 / 2, 1, 2, 8], ["1/8", "1/2", "1", "2", "8"])
+    axes[1].minorticks_off()
     for ax in axes:
         canvas.log_x(ax, degrees[0], degrees[-1], tuple(2**i for i in range(10)))
     canvas.legend(figure, list(rows))

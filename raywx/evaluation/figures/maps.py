@@ -89,6 +89,8 @@ class Atlas:
         scale = self._scale([[("", clip) for clip in clips]])
         sheet: Sheet = [[(name, clip[0]) for name, clip in zip(columns, clips, strict=True)]]
         figure, images = self._draw(sheet, scale)
+        # A global sheet is twice as tall and busier, and would double the size of the report.
+        dpi = 96 if figure.get_figheight() < 5 else 64
         frames = []
         for frame in range(count):
             for image, clip in zip(images, clips, strict=True):
@@ -96,7 +98,7 @@ class Atlas:
             label = (
                 f"{_date(own[-1], begin + frame)} (reference: {_date(reference, other + frame)})"
             )
-            frames.append({"uri": as_webp(figure, dpi=96, quality=55), "label": label})
+            frames.append({"uri": as_webp(figure, dpi=dpi, quality=55), "label": label})
         return frames
 
     def _season_means(self, members: list[Fields]) -> dict[str, np.ndarray]:
