@@ -29,7 +29,7 @@ def side_by_side(
 
 
 def agreement(what: str, baseline: np.ndarray, ours: np.ndarray, tolerance: float) -> float:
-    """The relative RMS difference. A ratio means nothing unless both sides give the same numbers."""
+    """The relative RMS difference. A ratio means nothing unless both sides agree."""
     error = float(np.linalg.norm(ours - baseline) / np.linalg.norm(baseline))
     if not error <= tolerance:
         raise TrainingError(

@@ -21,7 +21,7 @@ _PAPER_STEP = {
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "default": {},
     "paper": {
-        "step1": {**_PAPER_STEP, "hidden": 60, "seasonal": False},
+        "step1": {**_PAPER_STEP, "hidden": 60, "seasonal": False, "quantile_weight": 1.0},
         "step2": {
             **_PAPER_STEP,
             "channels": 64,

@@ -46,7 +46,7 @@ class Training(Section):
     validate_every: int = Field(5, ge=1, description="Optimisation steps between validations.")
     patience: int = Field(4, ge=1, description="Validations without a gain before stopping.")
     quantiles: Quantiles = Field(Spacing(), description="A spacing, or an explicit list.")
-    quantile_weight: float = Field(1.0, ge=0, description="Weight of the quantile loss.")
+    quantile_weight: float
     spectrum_weight: float = Field(1.0, ge=0, description="Weight of the cross-spectrum loss.")
     spectrum_form: SpectrumForm = Field("normalised", description="How cross-spectra are compared.")
 
@@ -54,7 +54,10 @@ class Training(Section):
 class Step1(Training):
     """Debiasing of the coarse levels."""
 
-    hidden: int = Field(60, ge=1, le=1024, description="The LSTM's hidden size.")
+    # docs/results.md has the validation scores behind these defaults.
+
+    quantile_weight: float = Field(0.03, ge=0, description="Weight of the quantile loss.")
+    hidden: int = Field(32, ge=1, le=1024, description="The LSTM's hidden size.")
     seasonal: bool = Field(
         True, description="Give the networks the season, and compare quantiles by season."
     )

@@ -21,7 +21,7 @@ def runs(times: TimeAxis, mask: np.ndarray | None = None) -> list[tuple[int, int
 
 
 def spread(times: TimeAxis, mask: np.ndarray, size: int, most: int) -> list[tuple[int, int]]:
-    """Gap-free ranges of up to `size` times under `mask`: all, or about `most` times evenly spread."""
+    """Gap-free ranges of up to `size` times under `mask`: all, or about `most`, spread evenly."""
     pieces = [
         (start, min(start + size, last))
         for first, last in runs(times, mask)
@@ -140,7 +140,8 @@ def _require(
 ) -> None:
     if (have := _segments(axes, masks)) < need:
         raise InputError(
-            f"{name}: is too short for the statistics: its {sum(int(m.sum()) for m in masks)} {what} "
+            f"{name}: is too short for the statistics: "
+            f"its {sum(int(m.sum()) for m in masks)} {what} "
             f"times hold {have} gap-free stretches of {SEGMENT} steps, and {need} are needed; "
             "give a longer record"
         )

@@ -66,7 +66,7 @@ def _stretches(climate: Climate, level: int, steps: int, seed: int) -> Iterator[
     mean = np.cos(phi) ** 2 * (0.8 * np.sin(3 * phi) + 2 * climate.offset * np.cos(2 * lam))
     degree = harmonics.degrees(limit)
     order = np.concatenate([np.full(limit - m, m) for m in range(limit)])
-    size = degree / (6.0 + degree) ** 1.8 * np.exp(-climate.damping * (degree / limit) ** 2)
+    size = degree / (4.0 + degree) ** 2.6 * np.exp(-climate.damping * (degree / limit) ** 2)
     size /= np.sqrt(np.sum(size**2 * np.where(order > 0, 2, 1)) / (4 * np.pi))
     keep = np.exp(-_STEP_HOURS / 24 / climate.memory)
 

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,13 +14,13 @@ from raywx.data.outputs import MemoryOutput, NetcdfOutput, Product, ZarrOutput, 
 from raywx.data.reader import Record, open_source
 from raywx.data.run_folder import PREVIOUS
 from raywx.data.storage import Location
+from raywx.data.streaming import Stream
 from raywx.data.times import TimeAxis, duration_label
 from raywx.errors import ConfigError, InputError, RaywxWarning, StorageError
 from raywx.inference.chain import Chain
 from raywx.inference.extent import Excess, caveats
 from raywx.inference.manifest import Manifest, Stage
 from raywx.progress import progress
-from raywx.sphere.regions import Layout
 
 Path = str | os.PathLike[str]
 
@@ -48,7 +47,10 @@ class Model:
 
     def __repr__(self) -> str:
         m = self._manifest
-        return f"<raywx.Model of {', '.join(m.variables)}, levels {m.coarse_level} to {m.fine_level}, in {self._run}>"
+        return (
+            f"<raywx.Model of {', '.join(m.variables)}, "
+            f"levels {m.coarse_level} to {m.fine_level}, in {self._run}>"
+        )
 
     def debias(self, ds: xr.Dataset) -> xr.Dataset:
         """Step 1: the GCM's coarse levels, with the reference's statistics."""
@@ -140,8 +142,10 @@ class Model:
                 )
             if len(record.times) > 1 and record.times.step != m.step_seconds:
                 raise InputError(
-                    f"{record.name}: has a time step of {duration_label(record.times.step)}, but the "
-                    f"model was trained on {duration_label(m.step_seconds)}; give it data of that step"
+                    f"{record.name}: has a time step of {duration_label(record.times.step)}, "
+                    "but the "
+                    f"model was trained on {duration_label(m.step_seconds)}; "
+                    "give it data of that step"
                 )
         return records
 
@@ -168,7 +172,7 @@ class Model:
                 for member, record in enumerate(records):
                     times, stream = (
                         self._times(record),
-                        _Stream(record, self._manifest.layout.coarse),
+                        Stream(record, self._manifest.layout.coarse),
                     )
                     for start, stop, places in product.pieces(times):
                         stretch = chain.debias(stream.read, times, start, stop, stage)
@@ -183,21 +187,3 @@ class Model:
             raise
         for message in messages:
             warnings.warn(f"{records[0].name}: {message}", RaywxWarning, stacklevel=4)
-
-
-class _Stream:
-    """A member's coarse coefficients, read once from first to last, for ranges that move forward."""
-
-    def __init__(self, record: Record, layout: Layout) -> None:
-        batches = record.harmonics(0, len(record.times), 2**layout.coarse_level)
-        self._batches: Iterator[np.ndarray] = map(layout.sample, batches)
-        self._held: list[np.ndarray] = []
-        self._first = self._last = 0
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        while self._last < stop:
-            self._held.append(next(self._batches))
-            self._last += self._held[-1].shape[-1]
-        self._held = [np.concatenate(self._held, axis=-1)[..., start - self._first :]]
-        self._first = start
-        return self._held[0][..., : stop - start]

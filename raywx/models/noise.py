@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 import scipy.ndimage
-import scipy.signal
 
 from raywx.data.split import SEGMENT, runs
 from raywx.data.times import TimeAxis
@@ -54,7 +53,7 @@ class Noise:
         for start, stop in runs(times):
             first = int(times.numbers[start]) - FILTER_REACH
             white = _white(self.log_scale.shape, first, stop - start + 2 * FILTER_REACH, key)
-            waves = scipy.signal.fftconvolve(mixing @ _to_waves(white), taps, "valid", axes=-1)
+            waves = _convolve(mixing @ _to_waves(white), taps)
             waves = waves.reshape(len(waves), rings, variables, -1).swapaxes(0, 1)
             result[..., start:stop] = scipy.fft.irfft(waves, columns, axis=1, norm="ortho")
         result *= np.exp(self.log_scale)[..., None]
@@ -69,6 +68,14 @@ def _white(shape: tuple[int, ...], first: int, count: int, key: tuple[int, ...])
         for draw in range(first // _DRAW, (first + count - 1) // _DRAW + 1)
     ]
     return np.concatenate(draws, axis=-1)[..., first % _DRAW :][..., :count]
+
+
+def _convolve(waves: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """Along the last axis, at the times where every tap has a value."""
+    size = scipy.fft.next_fast_len(waves.shape[-1])
+    product = scipy.fft.fft(waves, size)
+    product *= scipy.fft.fft(taps, size)
+    return scipy.fft.ifft(product, overwrite_x=True)[..., taps.shape[-1] - 1 : waves.shape[-1]]
 
 
 def _to_waves(values: np.ndarray) -> np.ndarray:
@@ -116,7 +123,7 @@ def _fit_mixing(waves: np.ndarray, variables: int) -> np.ndarray:
 
 
 def _fit_taps(waves: np.ndarray, times: TimeAxis, rings: int) -> np.ndarray:
-    """Filters of unit energy with each channel's spectrum. It is lopsided where the field drifts."""
+    """Filters of unit energy with each channel's spectrum, lopsided where the field drifts."""
     power = np.full((*waves.shape[:2], SEGMENT), 1e-20)
     for segments in tapered_segments(waves, runs(times)):
         power += (np.abs(scipy.fft.fft(segments)) ** 2).sum(-2)

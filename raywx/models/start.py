@@ -61,8 +61,11 @@ class Start:
         wanted = _power(reference_z)
         log_gain = np.zeros_like(wanted)
         filtered = gcm_z
+        # Smoothing over frequency trades scatter for bias, so a long record gets next to none.
+        fewest = min(reference.compared.sum(), sum(m.compared.sum() for m in gcm))
+        doubt = 1 / (1 + fewest / (100 * SEGMENT))
         for _ in range(2):  # the second round mends the leakage in the first one's estimate
-            log_gain += _smooth(np.log(wanted / _power(filtered))) / 2
+            log_gain += _smooth(np.log(wanted / _power(filtered)), doubt) / 2
             taps = _taps(np.exp(np.minimum(log_gain, np.log(_MAX_GAIN))))
             filtered = [
                 Series(_filter(m.values, m.times, taps), m.times, m.compared, m.known)
@@ -149,9 +152,9 @@ def _power(members: Sequence[Series]) -> np.ndarray:
     return total / count + 1e-12
 
 
-def _smooth(values: np.ndarray) -> np.ndarray:
+def _smooth(values: np.ndarray, share: float) -> np.ndarray:
     padded = np.concatenate([values[..., 1:2], values, values[..., -2:-1]], axis=-1)
-    return (padded[..., :-2] + 2 * values + padded[..., 2:]) / 4
+    return values + share * (padded[..., :-2] - 2 * values + padded[..., 2:]) / 4
 
 
 def _taps(gain: np.ndarray) -> np.ndarray:

@@ -29,11 +29,13 @@ def check(config: Config, deep: bool) -> str:
     lat, lon = plan.manifest().grid
     lines += [
         "Centers",
-        f"  {len(layout.coarse):,} in levels 1 to {layout.coarse_level}, and {len(layout) - len(layout.coarse):,} in finer ones",
+        f"  {len(layout.coarse):,} in levels 1 to {layout.coarse_level}, "
+        f"and {len(layout) - len(layout.coarse):,} in finer ones",
         f"  output grid: {len(lat)} x {len(lon)} at {config.resolution:g} degrees",
         "Memory, estimated",
         *(
-            f"  {n.name}: {n.centers:,} centers with networks; {size(n.memory)} in each of {n.shards} shard(s)"
+            f"  {n.name}: {n.centers:,} centers with networks; "
+            f"{size(n.memory)} in each of {n.shards} shard(s)"
             for n in trainings
         ),
         "Storage, estimated",
@@ -54,7 +56,8 @@ def _describe(record: Record) -> str:
     times = record.times
     gaps = len(times.segments()) - 1
     return (
-        f"{record.name}\n{'':18}{len(times):,} times from {times.label(0)} to {times.label(len(times) - 1)}, "
+        f"{record.name}\n{'':18}{len(times):,} times from {times.label(0)} "
+        f"to {times.label(len(times) - 1)}, "
         f"{times.calendar}{f', {gaps} gap(s)' if gaps else ''}; degrees below {record.band_limit}"
     )
 

@@ -135,7 +135,8 @@ def refuse_too_large(plan: Plan, trainings: list[Need]) -> None:
     """Stop a run that cannot fit. A local run folder means one machine, which is this one."""
     if (points := plan.manifest().points) > _MOST_POINTS:
         raise ConfigError(
-            f"the output grid has {points:,} points, past the limit of {_MOST_POINTS:,} (the globe at "
+            f"the output grid has {points:,} points, "
+            f"past the limit of {_MOST_POINTS:,} (the globe at "
             "0.25 degrees); raise output.resolution or narrow the region"
         )
     if not plan.root.is_local or in_submitted_job():
@@ -143,7 +144,8 @@ def refuse_too_large(plan: Plan, trainings: list[Need]) -> None:
     for one in trainings:
         if one.memory * one.shards > machine_memory():
             raise ConfigError(
-                f"{one.name} needs about {size(one.memory * one.shards)} of memory for {one.centers:,} "
+                f"{one.name} needs about {size(one.memory * one.shards)} "
+                f"of memory for {one.centers:,} "
                 f"centers, and this machine has {size(machine_memory())}; narrow the region, lower "
                 "fine_level, share weights, or use a cluster with an S3 run_dir"
             )

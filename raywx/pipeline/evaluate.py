@@ -78,7 +78,8 @@ def gather(plan: Plan) -> Evidence:
         )
     if gatherer.shortened:
         notes.append(
-            f"Only the first {gatherer.most} times of each data set are scored; raise evaluate.memory_gb for more."
+            f"Only the first {gatherer.most} times of each data set are scored; "
+            "raise evaluate.memory_gb for more."
         )
     return Evidence(
         title=plan.root.name,

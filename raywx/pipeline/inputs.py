@@ -55,7 +55,8 @@ def open_inputs(config: Config) -> Inputs:
         if record.times.step != train[0].times.step:
             raise InputError(
                 f"{record.name}: has a time step of {duration_label(record.times.step)}, but "
-                f"{train[0].name} has {duration_label(train[0].times.step)}; give members of one step"
+                f"{train[0].name} has {duration_label(train[0].times.step)}; "
+                "give members of one step"
             )
     _refuse_overlap({"train": train, "validation": validation, "test": test})
     if test:
@@ -81,8 +82,10 @@ def _within(reference: Record, config: Config, role: str) -> np.ndarray:
     for period in getattr(config.reference, role):
         if not (inside := times.within([period])).any():
             raise InputError(
-                f"{reference.name}: has no time in the {role} period [{', '.join(period)}]; it runs "
-                f"from {times.label(0)} to {times.label(len(times) - 1)}, so change reference.{role}"
+                f"{reference.name}: has no time in the {role} period [{', '.join(period)}]; "
+                "it runs "
+                f"from {times.label(0)} to {times.label(len(times) - 1)}, "
+                f"so change reference.{role}"
             )
         mask |= inside
     return mask
@@ -101,5 +104,6 @@ def _refuse_overlap(roles: dict[str, list[Record]]) -> None:
             if same and (shared := np.isin(record.times.seconds, other.times.seconds)).any():
                 raise InputError(
                     f"{record.name}: gcm.{other_role} and gcm.{role} overlap, from "
-                    f"{record.times.label(int(shared.argmax()))} on; give each its own files or `period`"
+                    f"{record.times.label(int(shared.argmax()))} on; "
+                    "give each its own files or `period`"
                 )

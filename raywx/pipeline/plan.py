@@ -31,14 +31,16 @@ class Plan:
         lat, lon = plan.region.grid(config.resolution)
         if not len(lat) or not len(lon):
             raise ConfigError(
-                f"the region holds no multiple of output.resolution ({config.resolution:g} degrees); "
+                "the region holds no multiple of output.resolution "
+                f"({config.resolution:g} degrees); "
                 "widen it or lower the resolution"
             )
         check_points(config.evaluate.points, lat, lon)
         for file in {Location.of(file) for record in plan.inputs.records for file in record.files}:
             if file.holds(plan.root) or any((plan.root / name).holds(file) for name in OWN_NAMES):
                 raise StorageError(
-                    f"{plan.root}: a run there would overwrite the input {file}; use another run_dir"
+                    f"{plan.root}: a run there would overwrite the input {file}; "
+                    "use another run_dir"
                 )
         RunFolder(plan.root).check()
         return plan

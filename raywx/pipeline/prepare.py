@@ -1,20 +1,13 @@
 """Prepare: Ray tasks stream the inputs into wavelet stores."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from raywx.data.reader import Record
+from raywx.data.streaming import Part, write_part
 from raywx.data.wavelets import WaveletStore
 from raywx.pipeline.plan import Plan
 from raywx.sphere.regions import Layout
 from raywx.training.team import Team
-
-
-@dataclass(frozen=True)
-class _Part:
-    record: Record  # the part's times alone, so that a task's size does not grow with the record
-    layout: Layout
-    store: WaveletStore
-    index: int
 
 
 def stores(plan: Plan, tests: bool) -> list[tuple[Record, Layout, WaveletStore]]:
@@ -36,12 +29,7 @@ def prepare(plan: Plan, team: Team, *, tests: bool = True) -> None:
             for index in store.unwritten():
                 own = record.select(slice(*store.parts[index]))
                 # A copy of the layout leaves its cached arrays behind.
-                parts.append(_Part(own, replace(levels), replace(store, times=own.times), index))
-    team.tasks("prepare", _write, parts)
+                parts.append(Part(own, replace(levels), replace(store, times=own.times), index))
+    team.tasks("prepare", write_part, parts)
     for store in open_stores.values():
         store.publish()
-
-
-def _write(part: _Part) -> None:
-    batches = part.record.harmonics(0, len(part.record.times), 2**part.layout.fine_level)
-    part.store.write_part(part.index, map(part.layout.sample, batches))

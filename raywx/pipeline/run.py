@@ -64,7 +64,10 @@ def run(config: Config, command: str) -> str:
     if last != "evaluate":
         return f"{last} is done: {plan.root}"
     scores = json.loads((plan.root / "scores.json").read())
-    return f"{summary(scores)}\n\nReport:  {plan.root / 'report.html'}\nOutputs: {plan.root / 'output'}"
+    return (
+        f"{summary(scores)}\n\nReport:  {plan.root / 'report.html'}\nOutputs: "
+        f"{plan.root / 'output'}"
+    )
 
 
 def _parts(plan: Plan) -> dict[str, Any]:

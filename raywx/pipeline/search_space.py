@@ -24,8 +24,12 @@ _SPACINGS = [
 
 def default_space(step: int) -> Values:
     # In Step 1 the statistical losses are all there is; in Step 2 they only regularise.
-    weights = {"loguniform": [0.2, 5] if step == 1 else [0.001, 0.3]}
-    space = {"quantiles": _SPACINGS, "quantile_weight": weights, "spectrum_weight": weights}
+    quantile, spectrum = ([0.01, 1], [0.3, 3]) if step == 1 else ([0.001, 0.3], [0.001, 0.3])
+    space = {
+        "quantiles": _SPACINGS,
+        "quantile_weight": {"loguniform": quantile},
+        "spectrum_weight": {"loguniform": spectrum},
+    }
     return {f"step{step}.{key}": value for key, value in space.items()}
 
 
@@ -68,7 +72,8 @@ def _checked(key: str, spec: Any) -> tuple[str, list[Any]]:
         numbers = len(options) == 2 and all(isinstance(x, int | float) for x in options)
         if not numbers or options[0] >= options[1] or (kind == "loguniform" and options[0] <= 0):
             raise ConfigError(
-                f"tune.space: {key}: {kind} takes [low, high], rising, and above 0 if on a log scale"
+                f"tune.space: {key}: {kind} takes [low, high], rising, "
+                "and above 0 if on a log scale"
             )
     return kind, options
 

@@ -51,7 +51,10 @@ def _activity(root: Location) -> str:
         return "no job is running"
     silent, alive = time.time() - holder["time"], is_alive(holder)
     if alive or (alive is None and silent < 8 * BEAT_SECONDS):
-        return f"`{holder['command']}` is running (process {holder['pid']} on {holder['machine'].split()[0]})"
+        return (
+            f"`{holder['command']}` is running (process {holder['pid']} "
+            f"on {holder['machine'].split()[0]})"
+        )
     return (
         f"`{holder['command']}` was killed about {duration(silent)} ago; the same command resumes"
     )
@@ -68,4 +71,7 @@ def _training(folder: Location) -> str:
         state += f" (checkpoint at {int(saved[0].name.split('-')[0])})"
     if history.losses:
         state += f"; loss {history.losses[0][1]:.4f} to {history.losses[-1][1]:.4f}"
-    return f"{state}; validation {history.scores[0][1]:.4f} to {history.best_score:.4f} (best at step {history.best_step})"
+    return (
+        f"{state}; validation {history.scores[0][1]:.4f} to {history.best_score:.4f} "
+        f"(best at step {history.best_step})"
+    )

@@ -59,7 +59,10 @@ def tune(config: Config, show: Callable[[str], None]) -> None:
         show(sweep.table(trials))
         best = sweep.ranked(trials)[0]
         if best.status in ("finished", "stopped"):
-            text = f"# Trial {best.number} of the sweep in tune/{key}, with validation score {best.score:.4f}.\n"
+            text = (
+                f"# Trial {best.number} of the sweep in tune/{key}, "
+                f"with validation score {best.score:.4f}.\n"
+            )
             for place in (folder, base.root):
                 (place / "best.yaml").write(
                     (text + dump_config(plans[best.number].config)).encode()
@@ -123,11 +126,15 @@ def _search(
     for name in ("ray.tune", "ray.train", "ray.air"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
 
+    # Tune pickles `group` with the trial's function, so it must not hold the team.
+    bundles = {
+        number: [team.bundle | {"CPU": plan.config.resources.cpus}] * (plan.config.shards or 1)
+        for number, plan in plans.items()
+    }
+
     def group(parameters: dict[str, int]) -> Any:
         # The first bundle is the trial's own process, which only coordinates and needs nothing.
-        trial = plans[parameters["trial"]].config
-        bundle = team.bundle | {"CPU": trial.resources.cpus}
-        return tune.PlacementGroupFactory([{}, *[bundle] * (trial.shards or 1)])
+        return tune.PlacementGroupFactory([{}, *bundles[parameters["trial"]]])
 
     shards = max(plan.config.shards or 1 for plan in plans.values())
     at_once = config.tune.concurrency or min(max(team.room // shards, 1), _MOST_AT_ONCE)
@@ -200,6 +207,10 @@ def _recorder(
         """Keeps raywx's record of the trials, and ends a wait for resources that never come."""
 
         active = time.monotonic()
+
+        def __reduce__(self) -> tuple[Any, ...]:
+            # Tune pickles its callbacks for a restore that raywx never asks for.
+            return tune.Callback, ()
 
         def on_trial_result(
             self, iteration: int, trials: Any, trial: Any, result: Any, **info: Any

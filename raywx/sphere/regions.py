@@ -45,10 +45,15 @@ class Region:
             np.where(east <= self.width, 0, np.minimum(east - self.width, 360 - east))
         )
         phi = np.radians(lat)
-        # The nearest point of the nearest meridian lies poleward of the point itself.
-        foot = np.arctan2(np.sin(phi), np.cos(phi) * np.cos(apart))
-        foot = np.clip(foot, np.radians(self.south), np.radians(self.north))
-        cosine = np.sin(phi) * np.sin(foot) + np.cos(phi) * np.cos(foot) * np.cos(apart)
+        # The nearest point lies on the nearest meridian: at the foot of the perpendicular to it,
+        # or at a corner.
+        south, north = np.radians([self.south, self.north])
+        foot = np.arctan2(np.sin(phi), np.cos(phi) * np.cos(apart)).clip(south, north)
+        cosines = [
+            np.sin(phi) * np.sin(p) + np.cos(phi) * np.cos(p) * np.cos(apart)
+            for p in (foot, south, north)
+        ]
+        cosine = np.max(cosines, axis=0)
         return np.degrees(np.arccos(np.clip(cosine, -1, 1)))
 
 
@@ -150,7 +155,10 @@ class Layout:
 
     def describe(self, center: int) -> str:
         lon = (self.lon[center] + 180) % 360 - 180
-        return f"center {center} (level {self.level[center]}, lat {self.lat[center]:.1f}, lon {lon:.1f})"
+        return (
+            f"center {center} (level {self.level[center]}, lat {self.lat[center]:.1f}, "
+            f"lon {lon:.1f})"
+        )
 
     def sample(self, field: np.ndarray) -> np.ndarray:
         """Coefficients (center, variable, time) from harmonics (time, variable, coefficient)."""

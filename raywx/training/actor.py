@@ -25,8 +25,10 @@ def checked_device(gpu: bool) -> torch.device:
             )
         raise ClusterError(
             f"a shard was given a GPU, but torch {torch.__version__} (built for "
-            f"{' '.join(torch.cuda.get_arch_list()) or 'none'}) cannot run on it: it found {found}: "
-            f"{str(error).strip().splitlines()[0]}; install torch's +cu126 build, or set resources.gpus=0"
+            f"{' '.join(torch.cuda.get_arch_list()) or 'none'}) cannot run on it: "
+            f"it found {found}: "
+            f"{str(error).strip().splitlines()[0]}; install torch's +cu126 build, "
+            "or set resources.gpus=0"
         ) from None
     return torch.device("cuda")
 

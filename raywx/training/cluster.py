@@ -73,7 +73,7 @@ def _start_private(cpus: int) -> None:
     import ray
 
     # Ray's head asks cloud metadata services where it is, and no switch stops it. It skips that
-    # if its home folder holds this file, so the head gets a home of its own for as long as it lives.
+    # if its home folder holds this file, so the head gets a home of its own while it lives.
     real_home, _private_home = str(Path.home()), tempfile.mkdtemp(prefix="raywx-")
     Path(_private_home, "ray_bootstrap_config.yaml").write_text("{}\n")
     atexit.register(disconnect)

@@ -97,7 +97,7 @@ class Coordinator:
             others = f" and {len(bad) - 1} more" if len(bad) > 1 else ""
             raise TrainingError(
                 f"{self.problem.name}: the {what} is not finite at step {step} at "
-                f"{wiring.layout.describe(wiring.centers[bad[0]])}{others}"
+                f"{wiring.layout.describe(wiring.centers[bad[np.isinf(joined[bad]).argmax()]])}{others}"
             )
         return float(joined.mean(dtype=np.float64))
 

@@ -31,7 +31,7 @@ class Neighborhood:
     present: Tensor
 
     def spectra(self, series: Tensor, block: slice, batch: Batch) -> Tensor:
-        """The partners' transforms (center, partner, ...), from (center, variable, window, step)."""
+        """Partners' transforms (center, partner, ...), from (center, variable, window, step)."""
         partners = self.partners[block]
         return losses.spectra(series[partners.flatten()], batch).unflatten(0, partners.shape)
 
@@ -49,8 +49,8 @@ class Neighborhood:
 class Objective(Protocol):
     """Gives one value for each center of a block.
 
-    `own` (center, variable, window, step) is the block's output, and may carry a gradient. `everyone`
-    holds the gradient-free outputs of the whole neighborhood, if `exchanges` asks for them.
+    `own` (center, variable, window, step) is the block's output, and may carry a gradient.
+    `everyone` holds the gradient-free outputs of the neighborhood, if `exchanges` asks for them.
     """
 
     exchanges: bool

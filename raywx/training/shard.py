@@ -23,6 +23,11 @@ from raywx.training.state import State
 Arrays = dict[str, np.ndarray]
 
 
+def _flagged(values: Tensor, output: Tensor) -> Tensor:
+    """Infinity where a center's own output is not finite, and NaN where a partner's is not."""
+    return torch.where(output.flatten(1).sum(1).isfinite(), values + 0 * values, torch.inf)
+
+
 class Shard:
     def __init__(
         self,
@@ -146,10 +151,10 @@ class Shard:
     def score(self, _export: np.ndarray | None, *imports: np.ndarray | None) -> np.ndarray:
         """Each center's value of the objective that `forward` was last run for."""
         self._receive(imports)
-        objective = self.objectives[self._role]
-        values = [
-            objective(b, self._output(b, 0)[0], self._outputs, self._batch) for b in self._blocks
-        ]
+        objective, values = self.objectives[self._role], []
+        for block in self._blocks:
+            output, _ = self._output(block, 0)
+            values.append(_flagged(objective(block, output, self._outputs, self._batch), output))
         return torch.cat(values).cpu().numpy()
 
     def backward(
@@ -179,7 +184,7 @@ class Shard:
                 check = torch.stack([value.flatten(1).sum(1) for value in found.values()]).sum(0)
                 # A shared gradient cannot tell centers apart, so a bad loss is named before it.
                 loss = loss + 0 * torch.where(loss.isfinite().all(), check, 0)
-            losses.append(loss.detach())
+            losses.append(_flagged(loss.detach(), output.detach()))
         values = torch.cat(losses).cpu().numpy()
         self.busy += time.perf_counter() - began
         share = {n: v.cpu().numpy() for n, v in self.gradient.items()} if self._shared else None

@@ -56,7 +56,8 @@ class Team:
         self._shards = self._shards or min(max(self.room, 1), _MOST_AUTOMATIC_SHARDS)
         if cluster.is_private() and self._gpus and self.room < self._shards:
             raise ClusterError(
-                f"{self.request(self._shards)} can never be had: this machine has {have.get('GPU', 0):g} GPUs; "
+                f"{self.request(self._shards)} can never be had: "
+                f"this machine has {have.get('GPU', 0):g} GPUs; "
                 "lower shards or resources.gpus"
             )
         self._ready = True
@@ -154,7 +155,8 @@ class Team:
                 self._failures += 1
                 if self._failures > self._resources.max_failures:
                     raise ClusterError(
-                        f"workers were lost {self._failures} times in a row (last: {loss}); if they "
+                        f"workers were lost {self._failures} times in a row (last: {loss}); "
+                        "if they "
                         "run out of memory, use more shards; the same command resumes"
                     ) from None
                 log.warning("a worker was lost (%s); replacing it and going on", loss)
@@ -186,7 +188,7 @@ class Team:
             self.close()
             import ray
 
-            task = ray.remote(_apply).options(num_cpus=1, max_retries=0)
+            task: Any = ray.remote(_apply).options(num_cpus=1, max_retries=0)
             shared = self.put(function)
             self._await([ray.remote(_wake).options(num_cpus=1).remote()], "1 free CPU")
             return [lambda item: task.remote(shared, item)] * _TASKS_IN_FLIGHT

@@ -1,5 +1,6 @@
 """Open a source: find its variables, settle their units and members, and join their times."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -13,7 +14,7 @@ from raywx.data.reader.record import Record
 from raywx.data.reader.survey import FROM_WINDS, WINDS, Finding, Survey
 from raywx.data.reader.timelines import join
 from raywx.data.reader.units import canonical, conversion
-from raywx.errors import InputError
+from raywx.errors import InputError, RaywxWarning
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -116,6 +117,14 @@ def _conversion(
 
 def _in_units(finding: Finding, variable: str, wanted: str, source: Source) -> Finding:
     piece, given = finding.piece, _units(finding, variable, source)
+    if not given and wanted and not piece.file.path:
+        # xarray's arithmetic drops attributes, so a Dataset edited in memory often has none.
+        given = wanted
+        warnings.warn(
+            f"{piece.file.name}: {piece.variable} has no units; taking it to be in {wanted}",
+            RaywxWarning,
+            stacklevel=2,
+        )
     factors = _conversion(piece.file.name, piece.variable, given, wanted, variable)
     return replace(finding, piece=replace(piece, packing=piece.packing.then(*factors)))
 

@@ -1,0 +1,46 @@
+"""From a member's files to its wavelet coefficients, in bounded memory and without torch."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from raywx.data.reader import Record
+from raywx.data.wavelets import WaveletStore
+from raywx.sphere.regions import Layout
+
+
+def coefficients(record: Record, layout: Layout) -> Iterator[np.ndarray]:
+    """Consecutive batches (center, variable, time) of all the record's times."""
+    return map(layout.sample, record.harmonics(0, len(record.times), 2**layout.fine_level))
+
+
+@dataclass(frozen=True)
+class Part:
+    """One part of a store. `record` has its times alone, so that a task stays small."""
+
+    record: Record
+    layout: Layout
+    store: WaveletStore
+    index: int
+
+
+def write_part(part: Part) -> None:
+    part.store.write_part(part.index, coefficients(part.record, part.layout))
+
+
+class Stream:
+    """A member's coefficients, read once from first to last, for ranges that only move forward."""
+
+    def __init__(self, record: Record, layout: Layout) -> None:
+        self._batches = coefficients(record, layout)
+        self._held: list[np.ndarray] = []
+        self._first = self._last = 0
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        while self._last < stop:
+            self._held.append(next(self._batches))
+            self._last += self._held[-1].shape[-1]
+        self._held = [np.concatenate(self._held, axis=-1)[..., start - self._first :]]
+        self._first = start
+        return self._held[0][..., : stop - start]
