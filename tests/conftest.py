@@ -4,12 +4,16 @@ from pathlib import Path
 
 import pytest
 
+from tests import tiny
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 # No test may reach a real cluster or cloud, whatever the developer's shell holds.
 for name in [n for n in os.environ if n.startswith(("AWS_", "RAY_", "RAYWX_CONFIG"))]:
     del os.environ[name]
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+# Ray reads these when any test first imports it.
+os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_ENABLE_UV_RUN_RUNTIME_ENV="0")
 
 
 @pytest.fixture(scope="session")
@@ -52,3 +56,23 @@ def s3(moto_endpoint, monkeypatch):
     boto3.client("s3", endpoint_url=moto_endpoint).create_bucket(Bucket=bucket)
     yield f"s3://{bucket}"
     s3fs.S3FileSystem.clear_instance_cache()
+
+
+@pytest.fixture(scope="session")
+def data(tmp_path_factory):
+    """A folder with the tiny case's synthetic data and its case.yaml."""
+    return tiny.write_case(tmp_path_factory.mktemp("data"))
+
+
+@pytest.fixture(scope="session")
+def finished(data, tmp_path_factory):
+    """The tiny case's finished run folder. Tests only read it."""
+    return tiny.run_here(data, tmp_path_factory.mktemp("finished") / "run", "run")
+
+
+@pytest.fixture
+def copied(finished, tmp_path):
+    """A copy of the finished run folder, to change or break."""
+    import shutil
+
+    return Path(shutil.copytree(finished, tmp_path / "run"))

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: install demo test test-quick lint docs benchmark
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+demo: install
+	$(BIN)/raywx demo
+
+test: install
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# Without the tests that start Ray.
+test-quick: install
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not ray'
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/python -m raywx.config.reference > docs/config.md
+
+benchmark: install
+	$(BIN)/python jobs/benchmark.py --json runs/benchmark.json

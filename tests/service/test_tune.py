@@ -1,0 +1,77 @@
+import json
+import signal
+
+import pytest
+import s3fs
+
+from raywx.config.loading import load_config
+from tests import tiny
+from tests.service.clusters import driver
+
+pytestmark = pytest.mark.ray
+
+DIE_AFTER_THE_FIRST_TRIAL = """
+    from raywx.pipeline.sweep import Trial
+    write = Trial.write
+    def fatal(self, sweep):
+        write(self, sweep)
+        if self.status != "pending":
+            os.kill(os.getpid(), signal.SIGKILL)
+    Trial.write = fatal
+"""
+
+
+def records(run_dir):
+    return [
+        json.loads(path.read_text()) for path in sorted(run_dir.glob("tune/*/trial-*/trial.json"))
+    ]
+
+
+def test_a_sweep_ends_resumes_after_a_kill_and_its_best_runs(data, tmp_path):
+    run_dir = tmp_path / "run"
+    arguments = (
+        "tune",
+        data / "case.yaml",
+        f"run_dir={run_dir}",
+        "fine_level=4",
+        "tune.samples=4",
+        "tune.grace=2",
+    )
+    first = driver(DIE_AFTER_THE_FIRST_TRIAL, *arguments)
+    log = first.communicate()[0]
+    assert first.returncode == -signal.SIGKILL, log
+    (ended,) = [trial for trial in records(run_dir) if trial["status"] != "pending"]
+
+    second = tiny.command(*arguments)
+    assert second.returncode == 0 and "1 of 4 trials have ended" in second.stderr, second.stderr
+    trials = records(run_dir)
+    assert ended in trials and len({json.dumps(trial["values"]) for trial in trials}) == 4
+    # Whatever their losses, all begin from the same score.
+    assert len({tuple(trial["curve"][0]) for trial in trials}) == 1
+    best = min((t for t in trials if t["status"] == "finished"), key=lambda t: t["curve"][-1][1])
+    assert second.stdout.splitlines()[1].split()[:2] == ["1", str(best["number"])]
+    assert (run_dir / "sweep.png").read_bytes().startswith(b"\x89PNG")
+
+    config = load_config(str(run_dir / "best.yaml"))
+    assert config.step1.spectrum_weight == best["values"].get("step1.spectrum_weight", 1)
+    third = tiny.command("run", run_dir / "best.yaml", "reference.test=[]")
+    assert third.returncode == 0 and f"validation score {best['curve'][-1][1]:.4f}" in third.stderr
+    assert tiny.opened(run_dir / "output/full.zarr").vorticity.notnull().all()
+
+
+def test_a_sweep_of_step_2_on_s3_with_two_shards_reports_its_failed_trial(data, s3):
+    space = "tune.space={step2.learning_rate: [0.003, 1e30], step2.quantiles: [[0.01, 0.5, 0.99]]}"
+    result = tiny.command(
+        "tune",
+        data / "case.yaml",
+        f"run_dir={s3}/run",
+        "tune.step=2",
+        "shards=2",
+        "fine_level=4",
+        space,
+    )
+    assert result.returncode == 1 and "Traceback" not in result.stderr, result.stderr
+    assert "error: 1 of 2 trials failed" in result.stderr and "not finite" in result.stderr
+    assert [line.split()[4] for line in result.stdout.splitlines()[1:3]] == ["finished", "failed"]
+    assert load_config(f"{s3}/run/best.yaml").step2.learning_rate == 0.003
+    assert s3fs.S3FileSystem().glob(f"{s3}/run/tune/*/ray/*/experiment_state*")

@@ -1,0 +1,211 @@
+import numpy as np
+import pytest
+import torch
+
+from raywx.benchmark import problems
+from raywx.config.schema import Resources
+from raywx.config.training import Step1, Step2
+from raywx.data.history import History
+from raywx.data.storage import Location
+from raywx.errors import ClusterError, TrainingError
+from raywx.models.wiring import Networks
+from raywx.sphere.regions import Layout, Region
+from raywx.training.actor import checked_device
+from raywx.training.coordinator import Coordinator, train
+from raywx.training.partition import Partition
+from raywx.training.shard import Shard
+from raywx.training.state import State
+from tests.tiny import TeamHere
+
+CPU = torch.device("cpu")
+LAYOUT = Layout(3, 4, Region.between((20, 50), (-20, 30)))
+
+
+def debiasing(**settings):
+    defaults = {"hidden": 5, "halo": 1, "seasonal": False, "quantiles": [0.1, 0.5, 0.9]}
+    return problems.debiasing(
+        Layout(3, 3, LAYOUT.region), Step1(**defaults | settings), 2, 150, 300
+    )
+
+
+def loaded(problem, shards):
+    """A coordinator and its shards, with last layers that are not zero."""
+    team = TeamHere(shards)
+    coordinator = Coordinator(problem, team, Resources())
+    coordinator.load()
+    found = [actor.inner._shard for actor in team.actors()]
+    for shard in found:
+        weights = shard.state.weights
+        weights["head.weight"] += torch.linspace(-0.5, 0.5, weights["head.weight"][0].numel()).view(
+            2, -1
+        )
+    return coordinator, found
+
+
+def total_loss(problem, outputs, form):
+    """The loss of all centers, each pair once, written apart from the product's own."""
+    wiring, valid = problem.wiring, problem.windows["train"].valid
+    truth = problem._cut([problem.reference], "train")
+    reference = torch.tensor(truth.kept(problem.reference.store.read(wiring.centers)))
+
+    def statistics(series, valid):
+        values = series[..., torch.tensor(valid)].sort(-1).values
+        at = torch.tensor([0.1, 0.5, 0.9]) * (values.shape[-1] + 1) - 1
+        low = at.long()
+        quantiles = values[..., low] * (1 - at + low) + values[..., low + 1] * (at - low)
+        pieces = [
+            series[:, :, w, s : s + 32]
+            for w in range(len(valid))
+            for s in (0, 16, 32)
+            if valid[w, s + 31]
+        ]
+        pieces, taper = torch.stack(pieces, 2), torch.hann_window(32)
+        waves = (
+            torch.fft.rfft((pieces - pieces.mean(-1, keepdim=True)) * taper)[..., 1:] / taper.norm()
+        )
+        return quantiles, torch.einsum("avsf,bwsf->abfvw", waves, waves.conj()) / pieces.shape[2]
+
+    (q, cross), (q_true, cross_true) = (
+        statistics(outputs, valid),
+        statistics(reference, truth.valid),
+    )
+    power = torch.einsum("aafvv->afv", cross_true).real
+    errors = (cross - cross_true).abs() ** 2
+    if form == "normalised":
+        errors = errors / (power[:, None, :, :, None] * power[None, :, :, None, :])
+    pairs = {
+        (a, b)
+        for a, row in enumerate(Partition.of(problem, 1, 256).partners)
+        for b in row
+        if b >= a
+    }
+    spectrum = sum(errors[a, b].mean() / (2 if a == b else 1) for a, b in pairs) / 5
+    return (q - q_true).square().mean((1, 2)).sum() + spectrum
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("form", ["normalised", "real_imaginary"])
+def test_the_sharded_gradient_equals_autograd_on_the_whole(shared, form):
+    problem = debiasing(share_weights=shared, spectrum_form=form, quantile_weight=1)
+    network, (_, (whole,)) = problem.wiring.network, loaded(problem, 1)
+    modules = [
+        network.as_module(whole.state.weights, g) for g in range(problem.wiring.groups[-1] + 1)
+    ]
+    outputs = []
+    for center, group in enumerate(problem.wiring.groups):
+        inputs = whole.series["train"][whole.rows[center]].permute(2, 1, 0)
+        static = torch.tensor(problem.wiring.static[center]).expand(*inputs.shape[:2], -1)
+        output = inputs[..., :2] + modules[group](torch.cat([inputs, static], -1))
+        outputs.append(output[:, network.burn_in :].permute(2, 0, 1))
+    total_loss(problem, torch.stack(outputs), form).backward()
+
+    coordinator, shards = loaded(problem, 3)
+    coordinator.gradient(0)
+    assert all(coordinator.partition.neighbors(i) for i in range(3))
+    for name in whole.state.weights:
+        expected = torch.cat([network.module_weights(m, gradients=True)[name] for m in modules])
+        parts = [shard.gradient[name] for shard in shards]
+        found = sum(parts).float() if shared else torch.cat(parts)
+        assert (found - expected).norm() < 1e-4 * expected.norm()
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_inference_gives_the_outputs_that_were_trained(step):
+    settings = Step2(channels=4, blocks=3, closed_form=False, spectrum_weight=1)
+    problem = debiasing(seasonal=True) if step == 1 else problems.downscaling(LAYOUT, settings, 300)
+    wiring, (_, (shard,)) = problem.wiring, loaded(problem, 1)
+    shard.forward("train", 0)
+    trained = problem.windows["train"].unfold(shard._outputs.numpy())
+    own, member = slice(0, len(wiring.centers)), problem.inputs[0]
+    held = wiring.needs(own)
+    series = problem.read_inputs(held)[..., : len(member.times)]
+    networks = Networks(wiring, own, {name: w.numpy() for name, w in shard.state.weights.items()})
+    inferred = series[np.searchsorted(held, wiring.centers)] + networks.increments(
+        series, held, member.times, CPU
+    )
+    np.testing.assert_allclose(
+        inferred[..., member.roles.train], trained[..., : member.roles.train.sum()], atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        debiasing(steps=6, batch_steps=256, spectrum_form="log", seasonal=True),
+        debiasing(steps=6, spectrum_form="amplitude_phase", share_weights=False),
+        problems.downscaling(
+            LAYOUT,
+            Step2(
+                steps=6,
+                channels=4,
+                loss="output_weighted",
+                quantile_weight=0.1,
+                spectrum_weight=0.1,
+                batch_steps=256,
+            ),
+            900,
+        ),
+    ],
+)
+def test_neither_shards_nor_blocks_change_the_training(problem, tmp_path):
+    one = train(problem, TeamHere(1), Resources(), Location.of(tmp_path / "one"))
+    three = train(problem, TeamHere(3), Resources(block_mb=0.01), Location.of(tmp_path / "three"))
+    np.testing.assert_allclose(three.losses, one.losses, rtol=1e-4)
+    np.testing.assert_allclose(three.scores, one.scores, rtol=1e-4)
+    assert len({loss for _, loss in one.losses}) == 6
+
+
+def test_the_update_equals_torchs_adam():
+    weights = torch.randn(3, 4, generator=torch.Generator().manual_seed(0))
+    state, parameter = State({"w": weights.clone()}), weights.clone().requires_grad_()
+    adam = torch.optim.Adam([parameter], 0.1)
+    for step in range(5):
+        parameter.grad = parameter.detach().sin()
+        state.update({"w": state.weights["w"].sin()}, step, 0.1)
+        adam.step()
+    torch.testing.assert_close(state.weights["w"], parameter.detach())
+
+
+def test_training_stops_early_and_keeps_the_start_if_nothing_beats_it(tmp_path):
+    problem = debiasing(steps=50, learning_rate=30, validate_every=1, patience=3)
+    history = train(problem, TeamHere(), Resources(), Location.of(tmp_path))
+    assert (history.step, history.best_step, history.pieces) == (3, 0, [])
+
+
+def test_a_non_finite_loss_names_its_center_and_keeps_the_last_good_state(tmp_path, monkeypatch):
+    problem, update = debiasing(steps=9, share_weights=False, validate_every=2), Shard.update
+
+    def poisoned(shard, step):
+        update(shard, step)
+        if step == 2:
+            shard.state.weights["head.bias"][7] = np.inf
+
+    monkeypatch.setattr(Shard, "update", poisoned)
+    with pytest.raises(TrainingError) as caught:
+        train(problem, TeamHere(), Resources(checkpoint_seconds=0), Location.of(tmp_path))
+    assert f"step 3 at {problem.wiring.layout.describe(problem.wiring.centers[7])}" in str(
+        caught.value
+    )
+    assert [step for step, _ in History.of(Location.of(tmp_path)).scores] == [0, 2]
+    files = [*tmp_path.glob("networks/*"), *tmp_path.glob("checkpoints/*/*.safetensors")]
+    assert len(files) == 3
+    assert all(np.isfinite(a).all() for f in files for a in Location.of(f).read_arrays().values())
+
+
+def test_a_step_runs_on_a_device_that_cannot_be_waited_for(monkeypatch):
+    """`meta` tensors have no values, so any use of one on the host would raise."""
+    handed_over = []
+    monkeypatch.setattr(
+        torch.Tensor, "cpu", lambda t: handed_over.append(t.device) or torch.zeros(t.shape)
+    )
+    problem = debiasing(share_weights=False, seasonal=True)
+    shard = Shard(problem, Partition.of(problem, 1, 256), 0, 256, torch.device("meta"))
+    shard.backward(shard.forward("train", 0))
+    shard.update(0)
+    assert handed_over == [torch.device("meta")] * 2  # the exports, and the losses
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine whose GPU check fails")
+def test_an_actor_given_a_gpu_that_does_not_work_says_so():
+    with pytest.raises(ClusterError, match=r"cannot run on it.*cu126"):
+        checked_device(gpu=True)
