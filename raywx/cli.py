@@ -176,6 +176,8 @@ def apply(
             f"{source}: is no source mapping; write {{path: a.nc, vertical_level: 850hPa}}"
         ) from None
     raywx.load(run_dir).apply(described, output, stage.value, seed)
+    if seed is None and stage is Stage.full:
+        log.info("used the run's seed; GCM runs of the same dates each need a --seed of their own")
     print(f"wrote {output}")
 
 

@@ -149,6 +149,8 @@ def test_nothing_of_the_users_is_overwritten(raywx, data, finished, tmp_path):
         raywx("init", "config.yaml", "--gcm", source, "--reference", source), "exists already"
     )
     assert (tmp_path / "config.yaml").read_text() == "mine"
+    (tmp_path / "project/demo-data/reference.zarr").mkdir(parents=True)
+    assert_refused(raywx("demo", "--out", "project"), "is not the demo's")
 
 
 def test_a_second_job_on_a_run_folder_is_refused(raywx, data, copied):

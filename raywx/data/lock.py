@@ -8,8 +8,9 @@ import os
 import socket
 import threading
 import time
-from contextlib import suppress
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, Self
 
 import psutil
 
@@ -56,6 +57,14 @@ class Lock:
         """The highest number, and what its job wrote there."""
         numbers = self._numbers()
         return (numbers[-1], self._file(numbers[-1]).read_record("lock")) if numbers else (0, None)
+
+    @contextmanager
+    def held(self, command: str) -> Iterator[Self]:
+        self.acquire(command)
+        try:
+            yield self
+        finally:
+            self.release()
 
     def acquire(self, command: str) -> None:
         number, holder = self.holder()

@@ -69,7 +69,7 @@ class RunFolder:
         if finished := [name for name in stale if self.has(name)]:
             numbers = [int(name) for name in (self.root / PREVIOUS).names() if name.isdigit()]
             place = f"{PREVIOUS}/{max(numbers, default=0) + 1}"
-            (self.root / place / "config.yaml").write((self.root / "config.yaml").read())
+            (self.root / place / "config.yaml").write(state["config"].encode())
             state["moving"] = {"to": place, "results": finished}
             self._record.write_record("run", state)
             self._finish_move(state)
@@ -80,7 +80,9 @@ class RunFolder:
         for name in stale:
             (self.root / name).remove()
         (self.root / "config.yaml").write(config.encode())
-        self._record.write_record("run", {"keys": keys, "parts": parts, "moving": None})
+        self._record.write_record(
+            "run", {"keys": keys, "parts": parts, "config": config, "moving": None}
+        )
 
     def _finish_move(self, state: dict[str, Any]) -> None:
         if moving := state["moving"]:

@@ -20,15 +20,22 @@ def runs(times: TimeAxis, mask: np.ndarray | None = None) -> list[tuple[int, int
     return [(int(run[0]), int(run[-1]) + 1) for run in np.split(index, breaks) if len(run)]
 
 
-def spread(times: TimeAxis, mask: np.ndarray, size: int, most: int) -> list[tuple[int, int]]:
-    """Gap-free ranges of up to `size` times under `mask`: all, or about `most`, spread evenly."""
+def spread(
+    times: TimeAxis, mask: np.ndarray, size: int, most: int, offset: float = 0.5
+) -> list[tuple[int, int]]:
+    """Gap-free ranges of up to `size` times under `mask`: all, or about `most` times of them.
+
+    They are spread evenly through the year, since a fixed stride in time can miss whole seasons.
+    Members that pass different `offset`s, from 0 to 1, fill each other's gaps.
+    """
     pieces = [
         (start, min(start + size, last))
         for first, last in runs(times, mask)
         for start in range(first, last, size)
     ]
     count = int(np.ceil(len(pieces) * min(most / max(mask.sum(), 1), 1)))
-    return [pieces[int((i + 0.5) * len(pieces) / count)] for i in range(count)]
+    by_season = np.argsort(times[[start for start, _ in pieces]].year_phase(), kind="stable")
+    return sorted(pieces[by_season[int((i + offset) * len(pieces) / count)]] for i in range(count))
 
 
 def _day(times: TimeAxis) -> np.ndarray:
@@ -42,10 +49,12 @@ class Seasons:
     days: tuple[int, ...]
 
     @classmethod
-    def of(cls, times: TimeAxis) -> "Seasons":
+    def of(cls, *axes: TimeAxis) -> "Seasons":
         # A day's margin, or a step's, absorbs the differences between calendars.
-        margin = max(1, -(-times.step // 86400))
-        days = np.unique(_day(times))[:, None] + np.arange(-margin, margin + 1)
+        margin = max(1, -(-axes[0].step // 86400))
+        days = np.unique(np.concatenate([_day(times) for times in axes]))[:, None] + np.arange(
+            -margin, margin + 1
+        )
         return cls(tuple(np.unique(days % _DAYS).tolist()))
 
     @property
@@ -73,7 +82,9 @@ def split_reference(times: TimeAxis, validation: np.ndarray | None, name: str) -
     """Roles for the reference. With no `validation` mask, blocks across it are set aside."""
     everything = np.ones(len(times), bool)
     _require([times], [everything], _FEWEST_SEGMENTS, name, "training")
-    held = _blocks([times], [everything])[0] if validation is None else validation
+    held = (
+        _blocks([times], [everything], _VALIDATION_SHARE)[0] if validation is None else validation
+    )
     _require([times], [~held], 2, name, "training")
     _require([times], [held], 1, name, "validation")
     return Roles(times, ~held, held)
@@ -93,21 +104,21 @@ def split_gcm(
         return [Roles(t, m, np.zeros_like(m)) for t, m in zip(train, usable, strict=True)] + [
             Roles(t, np.zeros_like(m), m) for t, m in zip(validation, held, strict=True)
         ]
-    # A short reference validates on a few days of the year. Holding out the GCM's same days keeps
-    # the season out of the comparison.
-    same_days = Seasons.of(reference.times[reference.validation])
-    held = [same_days.cover(times) for times in train]
+    # The GCM validates on the reference's days of the year, which keeps the season out of the
+    # comparison. It gives those days up in every year only if the reference does not train on them.
+    held_out = reference.times[reference.validation]
+    same_days = Seasons.of(held_out)
+    held = [m & same_days.cover(times) for times, m in zip(train, usable, strict=True)]
     rest = [m & ~h for m, h in zip(usable, held, strict=True)]
-    if (
-        same_days.share > seasons.share / 2
-        or not _segments(train, held)
-        or _segments(train, rest) < 2
-    ):
-        held = _blocks(train, usable)
+    trained_too = Seasons.of(reference.times[reference.train]).cover(held_out).mean() > 0.5
+    if not _segments(train, held):
+        held = _blocks(train, usable, _VALIDATION_SHARE)
+    elif trained_too or _segments(train, rest) < 2:
+        held = _blocks(train, held, min(_VALIDATION_SHARE * seasons.share / same_days.share, 0.5))
     return [Roles(t, m & ~h, h) for t, m, h in zip(train, usable, held, strict=True)]
 
 
-def _blocks(axes: list[TimeAxis], masks: list[np.ndarray]) -> list[np.ndarray]:
+def _blocks(axes: list[TimeAxis], masks: list[np.ndarray], share: float) -> list[np.ndarray]:
     """Masks of evenly spread blocks: short enough to meet every season, long enough for spectra."""
 
     def whole(size: int) -> list[tuple[int, int]]:
@@ -122,7 +133,10 @@ def _blocks(axes: list[TimeAxis], masks: list[np.ndarray]) -> list[np.ndarray]:
         (s for s in (8 * SEGMENT, 4 * SEGMENT, 2 * SEGMENT) if len(whole(s)) >= 20), SEGMENT
     )
     blocks = whole(size)
-    count = int(np.ceil(_VALIDATION_SHARE * len(blocks) - 1e-9))
+    # In the order of the year, as a stride in time could meet the same few seasons every year.
+    phases = [times.year_phase() for times in axes]
+    blocks.sort(key=lambda block: phases[block[0]][block[1]])
+    count = int(np.ceil(share * len(blocks) - 1e-9))
     held = [np.zeros(len(times), bool) for times in axes]
     for i in range(count):
         member, start = blocks[int((i + 0.5) * len(blocks) / count)]

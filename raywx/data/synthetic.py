@@ -26,7 +26,7 @@ class Climate:
 
     amplitude: float = 1.0
     speed: float = 9.0
-    memory: float = 2.5
+    memory: float = 1.5
     skew: float = 0.22
     winter: float = 0.3
     offset: float = 0.0
@@ -35,7 +35,7 @@ class Climate:
 
 TRUTH = Climate()
 # Too weak, slow, persistent and smooth, with hardly any skew or season, and a displaced mean.
-GCM = Climate(amplitude=0.7, speed=6.0, memory=5.0, skew=0.03, winter=0.1, offset=0.5, damping=1.0)
+GCM = Climate(amplitude=0.7, speed=6.0, memory=2.5, skew=0.03, winter=0.1, offset=0.5, damping=1.0)
 
 
 def weather(climate: Climate, level: int, steps: int, seed: int) -> xr.Dataset:
@@ -59,6 +59,13 @@ def write_weather(
     return np.concatenate(times)
 
 
+def _spectrum(degree: np.ndarray) -> np.ndarray:
+    """The size of one harmonic, such that degrees below 32 add up to unit variance."""
+    every = np.arange(512)
+    size = every / (5.0 + every) ** 2.6
+    return size[degree] / np.sqrt(np.sum((size**2 * (2 * every + 1))[:32]) / (4 * np.pi))
+
+
 def _stretches(climate: Climate, level: int, steps: int, seed: int) -> Iterator[xr.Dataset]:
     limit, rng = 2**level, np.random.default_rng(seed)
     lat, lon = np.linspace(90, -90, limit + 1), np.arange(2 * limit) * 180 / limit
@@ -66,8 +73,7 @@ def _stretches(climate: Climate, level: int, steps: int, seed: int) -> Iterator[
     mean = np.cos(phi) ** 2 * (0.8 * np.sin(3 * phi) + 2 * climate.offset * np.cos(2 * lam))
     degree = harmonics.degrees(limit)
     order = np.concatenate([np.full(limit - m, m) for m in range(limit)])
-    size = degree / (4.0 + degree) ** 2.6 * np.exp(-climate.damping * (degree / limit) ** 2)
-    size /= np.sqrt(np.sum(size**2 * np.where(order > 0, 2, 1)) / (4 * np.pi))
+    size = _spectrum(degree) * np.exp(-climate.damping * (degree / limit) ** 2)
     keep = np.exp(-_STEP_HOURS / 24 / climate.memory)
 
     def kicks(count: int) -> np.ndarray:

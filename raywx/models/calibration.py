@@ -1,17 +1,40 @@
 """The last step, at grid points, where users look and where synthesis may have undone a match."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
 
 from raywx.data.times import TimeAxis
-from raywx.models.arrays import join
 from raywx.models.start import Series, Start, standardise
 
 _KNOTS = 13
 _FLATTEST = 0.2  # the least slope, so that a larger event always stays larger
+
+
+@dataclass(frozen=True)
+class Draft:
+    """What each point says by itself: its start, and the `_quantiles` of both sides' z."""
+
+    start: Start
+    made: np.ndarray
+    wanted: np.ndarray
+
+    @classmethod
+    def fit(cls, output: Sequence[Series], reference: Series, harmonics: int) -> "Draft":
+        """Fit to unpaired fields (point, variable, time)."""
+        fewest, normal = (
+            min(reference.compared.sum(), sum(m.compared.sum() for m in output)),
+            NormalDist(),
+        )
+        edge = normal.inv_cdf(max(3 / fewest, 1e-4))
+        levels = [normal.cdf(edge * x) for x in np.linspace(1, -1, _KNOTS)]
+        start = Start.fit(output, reference, harmonics, 0)
+        made = [start.standardise(m.values, m.times, 0)[0][..., m.compared] for m in output]
+        wanted, _ = standardise(start.reference, reference.values, reference.times, 0)
+        sides = np.concatenate(made, axis=-1), wanted[..., reference.compared]
+        return cls(start, *(_quantiles(z, levels) for z in sides))
 
 
 @dataclass(frozen=True)
@@ -27,26 +50,12 @@ class Calibration:
     shifts: np.ndarray
 
     @classmethod
-    def fit(
-        cls, chunks: Iterable[tuple[Sequence[Series], Series]], harmonics: int
-    ) -> "Calibration":
-        """Fit to the output's members and the reference, unpaired, some points at a time."""
-        starts, made, wanted, normal = [], [], [], NormalDist()
-        for members, truth in chunks:
-            fewest = min(truth.compared.sum(), sum(m.compared.sum() for m in members))
-            edge = normal.inv_cdf(max(3 / fewest, 1e-4))
-            levels = [normal.cdf(edge * x) for x in np.linspace(1, -1, _KNOTS)]
-            starts.append(start := Start.fit(members, truth, harmonics, 0))
-            z = [start.standardise(m.values, m.times, 0)[0][..., m.compared] for m in members]
-            made.append(_quantiles(np.concatenate(z, axis=-1), levels))
-            z_truth, _ = standardise(start.reference, truth.values, truth.times, 0)
-            wanted.append(_quantiles(z_truth[..., truth.compared], levels))
-        quantiles = np.concatenate(made, axis=1)
-        knots = quantiles[0] + 1e-4 * np.arange(_KNOTS)
-        shifts = _shrink(np.concatenate(wanted, axis=1) - quantiles)
-        floor = _FLATTEST * knots
+    def pooled(cls, draft: Draft) -> "Calibration":
+        """From the draft of all points."""
+        knots = draft.made[:, :, 0] + 1e-4 * np.arange(_KNOTS)
+        floor, shifts = _FLATTEST * knots, _shrink(draft.wanted - draft.made)
         images = np.maximum.accumulate(knots + shifts - floor, axis=-1) + floor
-        return cls(join(starts), knots.astype(np.float32), (images - knots).astype(np.float32))
+        return cls(draft.start, knots.astype(np.float32), (images - knots).astype(np.float32))
 
     def __call__(self, fields: np.ndarray, times: TimeAxis) -> np.ndarray:
         """Calibrate (point, variable, time)."""
@@ -63,12 +72,12 @@ class Calibration:
 
 
 def _quantiles(z: np.ndarray, levels: list[float]) -> np.ndarray:
-    """(3, ..., level): of (..., time), and of its two interleaved halves, each standardised."""
+    """(..., 3, level): of (..., time), and of its two interleaved halves, each standardised."""
     odd = np.arange(z.shape[-1]) // 32 % 2 == 1
     halves = [z[..., odd], z[..., ~odd]]
     halves = [(h - h.mean(-1, keepdims=True)) / (h.std(-1, keepdims=True) + 1e-6) for h in halves]
     found = [np.quantile(part, levels, axis=-1, method="weibull") for part in (z, *halves)]
-    return np.moveaxis(np.array(found), 1, -1)
+    return np.moveaxis(np.array(found, np.float32), (0, 1), (-2, -1))
 
 
 def _shrink(shifts: np.ndarray) -> np.ndarray:
@@ -76,7 +85,7 @@ def _shrink(shifts: np.ndarray) -> np.ndarray:
 
     A tail quantile of a short record is mostly chance, which plain quantile mapping copies.
     """
-    whole, odd, even = shifts
+    whole, odd, even = np.moveaxis(shifts, -2, 0)
     common = whole.mean(0)
     chance = np.var(odd - even, axis=0) / 4
     return common + np.clip(1 - chance / (whole.var(0) + 1e-12), 0, 1) * (whole - common)

@@ -1,6 +1,5 @@
 """After each step: run the model on the training GCM, and calibrate its fields at grid points."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -14,13 +13,14 @@ from raywx.inference.chain import open_chain
 from raywx.inference.extent import Extent
 from raywx.inference.manifest import Manifest, Stage
 from raywx.inference.parts import write_part
-from raywx.models.calibration import Calibration
+from raywx.models.arrays import join
+from raywx.models.calibration import Calibration, Draft
 from raywx.models.start import Series
 from raywx.pipeline.plan import Plan
 from raywx.training.problems import Member
 from raywx.training.team import Team
 
-_SAMPLE_STEPS = 29_200  # of each side: ten years at 3 hours
+_SAMPLE_VALUES, _SAMPLE_STEPS = 2**30, (1460, 29_200)
 _TRAINING_MEMBER = 2**32  # added to a member's number, so that no output repeats this noise
 
 
@@ -38,6 +38,11 @@ class _Sample:
         return Series(self.store.read(points), self.store.times, compared, np.ones_like(compared))
 
 
+def sample_steps(manifest: Manifest) -> int:
+    """Times that each side gives: up to ten 3-hourly years, and fewer on a very large grid."""
+    return int(np.clip(_SAMPLE_VALUES // (manifest.points * len(manifest.outputs)), *_SAMPLE_STEPS))
+
+
 def calibrate(plan: Plan, team: Team, stage: Stage) -> None:
     folder = plan.folder(stage)
     if (folder / "done").exists():
@@ -50,8 +55,12 @@ def calibrate(plan: Plan, team: Team, stage: Stage) -> None:
     if manifest.calibrate:
         samples = _samples(plan, manifest, stage)
         items = [(i, part) for i, sample in enumerate(samples) for part in sample.store.unwritten()]
-        team.map(f"calibrate {stage} fields", partial(_draw, plan, manifest, stage, samples), items)
-        team.map(None, partial(_fit, plan, samples), [stage])
+        team.map(
+            f"{stage} calibration, sample", partial(_draw, plan, manifest, stage, samples), items
+        )
+        fit = partial(_fit, manifest.step1.harmonics, samples)
+        drafts = team.map(f"{stage} calibration, fit", fit, center_chunks(manifest.points))
+        write_part(folder, "calibration", Calibration.pooled(join(drafts)))
     (folder / "done").write(b"")
     (folder / "samples").remove()
 
@@ -65,9 +74,13 @@ def _samples(plan: Plan, manifest: Manifest, stage: Stage) -> list[_Sample]:
     compared = sum(int(member.roles.both.sum()) for member in plan.gcm)
     for i, member in enumerate([plan.reference, *plan.gcm]):
         times = member.times
-        most = _SAMPLE_STEPS * len(times) // compared if i else _SAMPLE_STEPS
+        most = sample_steps(manifest) * (len(times) / compared if i else 1)
         pieces = spread(
-            times, np.ones(len(times), bool), max(manifest.chunk_steps, 64), max(most, 1)
+            times,
+            np.ones(len(times), bool),
+            max(manifest.chunk_steps, 64),
+            max(int(most), 1),
+            i / (len(plan.gcm) + 1),
         )
         ends = np.cumsum([0, *(stop - start for start, stop in pieces)]).tolist()
         chosen = times[np.concatenate([np.arange(*piece) for piece in pieces])]
@@ -108,11 +121,6 @@ def _draw(
     samples[number].store.write_part(part, [fields])
 
 
-def _fit(plan: Plan, samples: list[_Sample], stage: Stage, device: torch.device) -> None:
-    def chunks() -> Iterator[tuple[list[Series], Series]]:
-        for points in center_chunks(samples[0].store.centers):
-            yield [sample.series(points) for sample in samples[1:]], samples[0].series(points)
-
-    write_part(
-        plan.folder(stage), "calibration", Calibration.fit(chunks(), plan.config.step1.harmonics)
-    )
+def _fit(harmonics: int, samples: list[_Sample], points: slice, device: torch.device) -> Draft:
+    reference, *output = (sample.series(points) for sample in samples)
+    return Draft.fit(output, reference, harmonics)

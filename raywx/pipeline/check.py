@@ -7,7 +7,7 @@ from raywx.data.reader import Record
 from raywx.data.split import Seasons
 from raywx.data.times import duration_label
 from raywx.pipeline import search_space
-from raywx.pipeline.estimate import needs, refuse_too_large, size, storage
+from raywx.pipeline.estimate import needs, refuse_too_large, scratch, size, storage
 from raywx.pipeline.plan import Plan
 from raywx.progress import progress
 
@@ -40,6 +40,7 @@ def check(config: Config, deep: bool) -> str:
         ),
         "Storage, estimated",
         *(f"  {name}: {size(count)}" for name, count in storage(plan, trainings).items()),
+        f"  scratch, removed at the end: {size(scratch(plan))}",
     ]
     if (share := Seasons.of(inputs.reference.times).share) < 1:
         lines.append(

@@ -6,9 +6,11 @@ import yaml
 
 from raywx.config.loading import build_config
 from raywx.config.schema import Config
+from raywx.data.lock import Lock
 from raywx.data.run_folder import RunFolder
 from raywx.data.storage import Location
 from raywx.data.synthetic import GCM, TRUTH, write_weather
+from raywx.errors import StorageError
 from raywx.progress import log
 
 _YEAR = 1460
@@ -23,8 +25,8 @@ _CONFIG = {
     "coarse_level": 4,
     "fine_level": 5,
     "region": {"lat": [35, 65], "lon": [-20, 30]},
-    "gcm": {"train": ["data/gcm-1.zarr", "data/gcm-2.zarr"], "test": ["data/gcm-test.zarr"]},
-    "reference": {"source": "data/reference.zarr", "train": [[2001, 2002]], "test": [[2003, 2003]]},
+    "gcm": {"train": ["gcm-1.zarr", "gcm-2.zarr"], "test": ["gcm-test.zarr"]},
+    "reference": {"source": "reference.zarr", "train": [[2001, 2002]], "test": [[2003, 2003]]},
     "output": {"resolution": 2.5},
     "step1": {"steps": 40},
     "step2": {"steps": 40},
@@ -34,7 +36,7 @@ _CONFIG = {
 def demo_config(
     run_dir: str, overrides: Sequence[str] = (), absolute_run_dir: bool = False
 ) -> Config:
-    """The demo's config. Its data, and a demo.yaml to start from, are made in the run folder."""
+    """The demo's config. Its data, and a demo.yaml to start from, go in `run_dir`/demo-data."""
 
     def built(base: str) -> Config:
         values = {"run_dir": run_dir, **_CONFIG}
@@ -44,12 +46,18 @@ def demo_config(
 
     root = Location.of(built(".").run_dir)
     RunFolder(root).check()
-    if not (root / "demo.yaml").exists():
-        log.info("making synthetic data in %s", root / "data")
-        for seed, (name, (climate, level, years)) in enumerate(_DATA.items()):
-            write_weather(root / "data" / name, climate, level, years * _YEAR, seed)
-        text = yaml.safe_dump(
-            {"run_dir": root.url, **_CONFIG}, sort_keys=False, default_flow_style=None
+    data = root / "demo-data"
+    if data.names() and not (data / "SYNTHETIC").exists():
+        raise StorageError(
+            f"{data}: is not the demo's, which would overwrite it; use another folder"
         )
-        (root / "demo.yaml").write(f"# The demo. Its data is synthetic.\n{text}".encode())
-    return built(root.url)
+    if not (data / "demo.yaml").exists():
+        with Lock(root).held("raywx demo"):
+            log.info("making synthetic data in %s", data)
+            (data / "SYNTHETIC").write(b"raywx made this data up. It is not real weather.\n")
+            for seed, (name, (climate, level, years)) in enumerate(_DATA.items()):
+                write_weather(data / name, climate, level, years * _YEAR, seed)
+            values = {"run_dir": root.url, **_CONFIG}
+            text = yaml.safe_dump(values, sort_keys=False, default_flow_style=None)
+            (data / "demo.yaml").write(f"# The demo. Its data is synthetic.\n{text}".encode())
+    return built(data.url)

@@ -9,6 +9,7 @@ import psutil
 from raywx.data.wavelets import CHUNK_CENTERS
 from raywx.errors import ConfigError
 from raywx.inference.parts import debias_wiring, downscale_wiring
+from raywx.pipeline.calibrate import sample_steps
 from raywx.pipeline.plan import Plan
 from raywx.training.cluster import cores, in_submitted_job
 from raywx.training.partition import Partition
@@ -116,6 +117,19 @@ def storage(plan: Plan, trainings: list[Need]) -> dict[str, int]:
     }
 
 
+def scratch(plan: Plan) -> int:
+    """The most bytes that a run stores for a while: Step 2's predictions, or a calibration's sample."""
+    manifest, layout, truth = plan.manifest(), plan.layout, len(plan.reference.times)
+    predictions = 2 * (len(layout) - len(layout.coarse)) * len(manifest.variables) * truth
+    sides = truth, sum(len(member.times) for member in plan.gcm)
+    sample = (
+        sum(min(side, sample_steps(manifest)) for side in sides)
+        * manifest.points
+        * len(manifest.outputs)
+    )
+    return int(4 * _COMPRESSED * max(predictions, sample * manifest.calibrate))
+
+
 def size(count: float) -> str:
     for unit in ("kB", "MB", "GB"):
         count /= 1000
@@ -152,7 +166,10 @@ def refuse_too_large(plan: Plan, trainings: list[Need]) -> None:
     existing = next(
         path for path in (Path(plan.root.url), *Path(plan.root.url).parents) if path.exists()
     )
-    wanted, free = sum(storage(plan, trainings).values()), shutil.disk_usage(existing).free
+    wanted, free = (
+        sum(storage(plan, trainings).values()) + scratch(plan),
+        shutil.disk_usage(existing).free,
+    )
     if wanted > free and not (plan.root / "run.json").exists():
         raise ConfigError(
             f"{plan.root}: the run needs about {size(wanted)}, and its disk has {size(free)} free; "

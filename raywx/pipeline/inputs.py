@@ -8,7 +8,7 @@ from raywx.config.schema import Config
 from raywx.config.sources import Source
 from raywx.data.outputs import common_axis
 from raywx.data.reader import Record, open_source
-from raywx.data.split import Roles, split_gcm, split_reference
+from raywx.data.split import Roles, Seasons, split_gcm, split_reference
 from raywx.data.times import duration_label
 from raywx.errors import InputError
 
@@ -66,9 +66,17 @@ def open_inputs(config: Config) -> Inputs:
     fitted, held_out, scored = (
         _within(reference, config, role) for role in ("train", "validation", "test")
     )
-    known = reference.select(fitted | held_out)
-    named = held_out[fitted | held_out] if config.reference.validation else None
-    roles = split_reference(known.times, named, reference.name)
+    # A GCM of some seasons is compared with the reference in those alone, as is the converse.
+    used = (fitted | held_out) & Seasons.of(*(r.times for r in train)).cover(reference.times)
+    known = reference.select(used)
+    named = held_out[used] if config.reference.validation else None
+    roles = split_reference(
+        known.times,
+        named,
+        reference.name
+        if used[fitted].all()
+        else f"{reference.name}, in the seasons of {train[0].name}",
+    )
     axes = [record.times for record in train], [record.times for record in validation]
     gcm_roles = split_gcm(
         *axes, roles, train[0].name + (" and the other members" if train[1:] else "")

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 from raywx.config.loading import dump_config
@@ -28,15 +28,10 @@ ORDER = ("prepare", "step1", "step2", "generate", "evaluate")
 @contextmanager
 def working_on(plan: Plan, command: str) -> Iterator[Team]:
     """Hold the run folder, and have workers at hand."""
-    lock = Lock(plan.root)
-    lock.acquire(f"raywx {command}")
-    team = Team(plan.config.shards, plan.config.resources, lock.check)
-    try:
+    with Lock(plan.root).held(f"raywx {command}") as lock:
         RunFolder(plan.root).create()
-        yield team
-    finally:
-        team.close()
-        lock.release()
+        with closing(Team(plan.config.shards, plan.config.resources, lock.check)) as team:
+            yield team
 
 
 def run(config: Config, command: str) -> str:

@@ -41,7 +41,7 @@ def trials(config: Config) -> list[Values]:
     """
     space = {
         key: _checked(key, spec)
-        for key, spec in (config.tune.space or default_space(config.tune.step)).items()
+        for key, spec in sorted((config.tune.space or default_space(config.tune.step)).items())
     }
     finite = all(kind == "choice" for kind, _ in space.values())
     distinct = math.prod(len({repr(o) for o in options}) for _, options in space.values())

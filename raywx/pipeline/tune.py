@@ -4,12 +4,14 @@ The sweep's state is raywx's own, as JSON and checkpoints in the run folder. Res
 unpickles nothing, and works with other resources or more samples.
 """
 
+import io
 import logging
 import os
 import time
 import uuid
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -31,6 +33,7 @@ from raywx.training.coordinator import train
 from raywx.training.team import Team, unavailable
 
 _MOST_AT_ONCE = 4
+_WHAT_IS_SCORED = ("region", "variables", "coarse_level", "fine_level", "reference", "preset")
 _RETRIES = 3  # of a trial whose own process dies; its shards are replaced without a retry
 
 
@@ -41,6 +44,7 @@ def tune(config: Config, show: Callable[[str], None]) -> None:
     plans = [_plan(base, values) for values in drawn]
     key = key_of(base.keys[f"step{config.tune.step}"], config.tune.space, config.tune.grace)
     folder = base.root / "tune" / key
+    _warn_of_unfair_keys(config)
 
     with working_on(base, "tune") as team:
         if not (base.root / "config.yaml").exists():
@@ -76,6 +80,20 @@ def tune(config: Config, show: Callable[[str], None]) -> None:
         )
 
 
+def _warn_of_unfair_keys(config: Config) -> None:
+    step = f"step{config.tune.step}"
+    for key in config.tune.space:
+        section = key.split(".")[0]
+        if key.endswith(("halo", "mode")) or section in _WHAT_IS_SCORED:
+            log.warning(
+                "tune.space: %s changes what is scored, so the ranking is no fair guide to it", key
+            )
+        elif section not in (step, "seed", "gcm"):
+            log.warning(
+                "tune.space: %s does not change the score of tune.step=%d", key, config.tune.step
+            )
+
+
 def _plan(base: Plan, values: dict[str, Any]) -> Plan:
     try:
         config = with_values(base.config, values)
@@ -99,9 +117,11 @@ def _train(
     def report(*_: object, done: bool = False) -> None:
         # In Step 2, steps count on through the levels, and the score is the levels' mean so far.
         begun = [h for h in map(History.of, [files] if config.tune.step == 1 else levels) if h]
-        step = (len(begun) - 1) * config.step2.steps + begun[-1].scores[-1][0]
+        step = (len(begun) - 1) * (config.step2.steps + 1) + begun[-1].scores[-1][0]
         score = sum(history.best_score for history in begun) / len(begun)
-        tune.report({"step": step, "score": score, "finished": done})
+        # Levels differ in score and stop at different steps, so ASHA sees only the first.
+        judged = {"judged": score} if len(begun) == 1 else {}
+        tune.report({"step": step, "score": score, "finished": done, **judged})
 
     try:
         if config.tune.step == 1:
@@ -163,7 +183,8 @@ def _search(
                 **_storage(folder / "ray"),
             ),
         )
-        tuner.fit()
+        with redirect_stdout(io.StringIO()):  # Tune prints tables however low its verbosity
+            tuner.fit()
 
 
 def _storage(location: Location) -> dict[str, Any]:
@@ -182,14 +203,15 @@ def _scheduler(config: Config, trials: list[Trial]) -> Any:
 
     # A trial's own step limit ends it, so ASHA's is set out of reach.
     scheduler: Any = ASHAScheduler(
-        "step", "score", "min", 10**7, config.tune.grace, reduction_factor=2
+        "step", "judged", "min", 10**7, config.tune.grace, reduction_factor=2
     )
     for trial in trials:
         if trial.status != "pending":
             stand_in = SimpleNamespace(trial_id=f"earlier-{trial.number}")
             scheduler.on_trial_add(None, stand_in)
             for step, score in trial.curve:
-                scheduler.on_trial_result(None, stand_in, {"step": step, "score": score})
+                if config.tune.step == 1 or step <= config.step2.steps:
+                    scheduler.on_trial_result(None, stand_in, {"step": step, "judged": score})
     return scheduler
 
 

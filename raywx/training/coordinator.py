@@ -142,7 +142,7 @@ class Coordinator:
         self, history: History, folder: Location, advance: Advance, watcher: Watcher | None
     ) -> None:
         settings, checkpoints = self.problem.wiring.settings, Checkpoints(folder)
-        saved = time.monotonic()
+        saved, resumed = time.monotonic(), history.step
         origin = saved - (history.seconds[-1] if history.seconds else 0)
         while True:
             step, last = history.step, history.step >= settings.steps
@@ -162,7 +162,8 @@ class Coordinator:
             if time.monotonic() - saved >= self._resources.checkpoint_seconds:
                 target = checkpoints.begin(step)
                 checkpoints.commit(target, replace(history, pieces=self._save(target, False)))
-                self._team.progressed()
+                if step > resumed:  # dying again and again at one step is no progress
+                    self._team.progressed()
                 saved = time.monotonic()
             self.update(step)
             history.losses.append((step, loss))

@@ -37,3 +37,20 @@ def test_a_spread_sample_is_gap_free_and_of_about_the_size_asked():
     pieces = spread(times, np.ones(len(times), bool), 128, 1000)
     assert all(len(runs(times[start:stop])) == 1 for start, stop in pieces)
     assert 850 < sum(stop - start for start, stop in pieces) < 1200 and pieces[-1][0] > 4000
+
+
+@pytest.mark.parametrize("years", [5, 15, 20, 30, 60])
+def test_a_spread_sample_and_the_validation_blocks_meet_every_month(years):
+    times = axis(np.arange(1460 * years))
+    for size in (146, 365, 496):
+        pieces = spread(times, np.ones(len(times), bool), size, 7300)
+        assert len({m for start, stop in pieces for m in times[start:stop].month()}) == 12
+    assert len(set(times[split_reference(times, None, "reference").validation].month())) == 12
+
+
+def test_the_gcm_trains_on_every_season_that_the_reference_trains_on():
+    times = axis(np.arange(14_600))
+    reference = split_reference(times, (times.year() == 1979) & (times.month() <= 3), "reference")
+    (roles,) = split_gcm([times], [], reference, "gcm")
+    assert np.bincount(times[roles.train].month())[1:].min() > 400
+    assert np.mean(times[roles.validation].month() <= 3) > 0.97

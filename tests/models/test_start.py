@@ -4,7 +4,7 @@ import scipy.signal
 import scipy.stats
 
 from raywx.data.times import TimeAxis
-from raywx.models.calibration import Calibration
+from raywx.models.calibration import Calibration, Draft
 from raywx.models.climatology import slow_signal
 from raywx.models.start import Series, Start
 from raywx.models.windows import Windows
@@ -94,7 +94,7 @@ def test_windows_tile_their_times_and_span_no_gap_or_member(seed):
 @pytest.fixture(scope="module")
 def calibration():
     skewed = np.exp(0.4 * red(0, 20_000, 0))
-    return Calibration.fit([([series(red(0, 20_000, 1))], series(skewed))], 0)
+    return Calibration.pooled(Draft.fit([series(red(0, 20_000, 1))], series(skewed), 0))
 
 
 def test_calibration_gives_the_references_tails(calibration):

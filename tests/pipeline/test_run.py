@@ -12,6 +12,7 @@ from raywx.data.history import Checkpoints
 from raywx.data.storage import Location
 from raywx.errors import StorageError
 from raywx.pipeline import generate, prepare
+from raywx.pipeline.plan import Plan
 from raywx.pipeline.status import status
 from raywx.training.coordinator import Coordinator
 from tests import tiny
@@ -55,8 +56,10 @@ def test_the_same_command_again_does_nothing(data, copied, monkeypatch):
 def test_a_changed_config_keeps_the_earlier_results_and_what_it_does_not_touch(
     data, copied, finished
 ):
+    (copied / "config.yaml").write_text("edited by the user")
     run_here(data, copied, "generate", "step2.steps=0")
     earlier = copied / "previous/1"
+    assert load_config(str(earlier / "config.yaml")).step2.steps == 4
     assert sorted(os.listdir(earlier)) == [
         "config.yaml",
         "model.json",
@@ -212,6 +215,11 @@ def test_any_scalar_with_a_gappy_one_season_reference_in_another_calendar(data, 
         expected = float(truth.tas.sel(lat=slice(60, 30), lon=slice(0, 30)).mean())
     assert output.tas.attrs["units"] == "K"
     assert float(output.tas.sel(lon=slice(0, 30)).mean()) == pytest.approx(expected, abs=0.5)
+
+
+def test_a_gcm_of_one_season_meets_the_reference_in_that_season(data):
+    inputs = Plan.of(tiny.config(data, "run", "gcm.train.period=[2001-06-02, 2001-08-30]")).inputs
+    assert set(inputs.reference.times.month()) == {6, 7, 8}
 
 
 def test_the_paper_preset_has_no_start_no_noise_and_no_calibration(data, tmp_path):

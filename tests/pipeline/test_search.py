@@ -24,6 +24,12 @@ def test_the_default_space_starts_from_the_config_and_more_samples_only_add_tria
     assert len(spacings) > 6
 
 
+def test_the_order_of_a_space_does_not_change_its_trials(data):
+    a, b = "seed: {randint: [0, 99]}", "step1.hidden: {randint: [1, 99]}"
+    first, second = (config(data, "run", f"tune.space={{{x}, {y}}}") for x, y in ((a, b), (b, a)))
+    assert search_space.trials(first) == search_space.trials(second)
+
+
 def test_ranges_keep_their_bounds_and_choices_do_not_repeat(data):
     space = (
         "tune.space={step1.hidden: {randint: [4, 6]}, step1.quantiles.tail: {loguniform: [1e-4, "
@@ -56,5 +62,5 @@ def test_asha_judges_a_trial_by_those_from_before_an_interruption(data, score, d
     earlier = [Trial(n, {}, "finished", [[0, 1.0], [10, 0.5 + n / 10]]) for n in range(3)]
     scheduler, trial = _scheduler(config(data, "run"), earlier), SimpleNamespace(trial_id="new")
     scheduler.on_trial_add(None, trial)
-    assert scheduler.on_trial_result(None, trial, {"step": 5, "score": score}) == "CONTINUE"
-    assert scheduler.on_trial_result(None, trial, {"step": 10, "score": score}) == decision
+    assert scheduler.on_trial_result(None, trial, {"step": 5, "judged": score}) == "CONTINUE"
+    assert scheduler.on_trial_result(None, trial, {"step": 10, "judged": score}) == decision

@@ -117,7 +117,7 @@ def _conversion(
 
 def _in_units(finding: Finding, variable: str, wanted: str, source: Source) -> Finding:
     piece, given = finding.piece, _units(finding, variable, source)
-    if not given and wanted and not piece.file.path:
+    if not given and wanted and isinstance(piece.file, DatasetFile):
         # xarray's arithmetic drops attributes, so a Dataset edited in memory often has none.
         given = wanted
         warnings.warn(
