@@ -1,0 +1,38 @@
+import pytest
+
+from raywx.benchmark import problems
+from raywx.config.schema import Resources
+from raywx.config.training import Step1
+from raywx.data.storage import Location
+from raywx.errors import ClusterError
+from raywx.sphere.regions import Layout
+from raywx.training import team
+from raywx.training.coordinator import Coordinator, train
+from tests.tiny import TeamHere
+
+
+class Mortal(TeamHere):
+    """Counts losses as the real team does."""
+
+    persist, progressed = team.Team.persist, team.Team.progressed
+    _resources, _failures = Resources(max_failures=2, checkpoint_seconds=0), 0
+
+
+@pytest.mark.parametrize(("fatal", "survives"), [([1, 1, 2, 2, 3, 3], True), ([1] * 9, False)])
+def test_only_losses_in_a_row_without_progress_end_a_training(
+    tmp_path, monkeypatch, fatal, survives
+):
+    fatal, update = list(fatal), Coordinator.update
+
+    def dying(coordinator, step):
+        if fatal and fatal[0] == step:
+            raise team._Lost(fatal.pop(0))
+        update(coordinator, step)
+
+    monkeypatch.setattr(Coordinator, "update", dying)
+    problem = problems.debiasing(Layout(1, 1), Step1(steps=4, hidden=2), 1, 200, 200)
+    if survives:
+        assert train(problem, Mortal(), Mortal._resources, Location.of(tmp_path)).step == 4
+    else:
+        with pytest.raises(ClusterError, match="lost 3 times in a row"):
+            train(problem, Mortal(), Mortal._resources, Location.of(tmp_path))
