@@ -71,6 +71,13 @@ class Chain:
     def _extent(self) -> Extent:
         return parts.read_part(Extent, self._folder("debiased"), "extent")
 
+    @cached_property
+    def _gains(self) -> dict[int, np.ndarray]:
+        if "levels" not in self.manifest.parts or not self.manifest.calibrate:
+            return {}
+        gains = parts.part_file(self._folder("levels"), "levels").read_arrays()["gains"]
+        return dict(zip(self.manifest.layout.fine_levels, gains, strict=True))
+
     def _calibration(self, stage: Stage) -> Calibration | None:
         if stage not in self._calibrations:
             # A stage is missing from the parts only while its calibration is being fitted.
@@ -114,16 +121,22 @@ class Chain:
             kept, keep, raw[..., first - begin : last - begin], debiased, slow[..., inner]
         )
 
+    def downscale(self, stretch: Stretch, keys: Sequence[Key]) -> Iterator[np.ndarray]:
+        """All levels (center, variable, time) for each key, the fine ones at calibrated sizes."""
+        layout, mean = self.manifest.layout, self.downscaler.units.mean
+        for result in self.downscaler(stretch.debiased, stretch.times, keys, self.device):
+            for level, gain in self._gains.items():
+                span = layout.span(level)
+                result[span] = mean[span] + gain[:, None] * (result[span] - mean[span])
+            yield result
+
     def fields(
         self, stretch: Stretch, stage: Stage, keys: Sequence[Key] = ()
     ) -> Iterator[np.ndarray]:
         """Fields (point, variable, time): the debiased one, or a full one for each key."""
         calibration = self._calibration(stage)
         slow = self.synthesis(stretch.slow) if calibration else 0
-        if stage == "debiased":
-            results = iter([stretch.debiased])
-        else:
-            results = self.downscaler(stretch.debiased, stretch.times, keys, self.device)
+        results = self.downscale(stretch, keys) if stage == "full" else iter([stretch.debiased])
         for coefficients in results:
             fields = self.synthesis(coefficients)
             if calibration:

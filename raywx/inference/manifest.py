@@ -16,6 +16,7 @@ from raywx.errors import StorageError
 from raywx.sphere.regions import Layout, Region
 
 Stage = Literal["debiased", "full"]
+PARTS = ("step1", "debiased", "step2", "levels", "full")  # in the order in which they are fitted
 _WORKING_VALUES = 2**24
 _DESCRIPTIONS = {
     "vorticity": {
@@ -44,7 +45,7 @@ class Manifest(BaseModel):
     step2: Step2
     # How the training GCM was read, which `raywx apply` falls back on for a new run of it.
     gcm: dict[str, Any]
-    # Folders, from the run's root: step1 and debiased, then step2 and full once they exist.
+    # The folders, from the run's root, of as many PARTS as exist.
     parts: dict[str, str]
 
     @classmethod

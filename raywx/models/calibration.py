@@ -1,91 +1,152 @@
-"""The last step, at grid points, where users look and where synthesis may have undone a match."""
+"""The last step, at grid points, where users look and where synthesis may have undone a match.
+
+    z = (field - mean(t)) / scale(t)            by the output's own climatology
+    field = mean(t) + offset + scale(t) * (taps * rising_map(z))
+
+Offset, map and filter are each restrained: applied only as far as they stand out from chance.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
+import scipy.fft
 
+from raywx.data.split import SEGMENT, runs
 from raywx.data.times import TimeAxis
-from raywx.models.start import Series, Start, standardise
+from raywx.models.climatology import Climatology
+from raywx.models.restraint import Average, support
+from raywx.models.start import (
+    Series,
+    filter_series,
+    standardised,
+    tapered_segments,
+    zero_phase_taps,
+)
 
 _KNOTS = 13
 _FLATTEST = 0.2  # the least slope, so that a larger event always stays larger
+# Step 1 has used the same reference already, so most of what is left is chance. This did best on
+# held-out parts of the SPEEDY and GFS training periods.
+_CAUTION = 2.0
+_OFFSET, _SCALE, _SHIFTS, _GAINS = 0, 1, slice(2, 2 + _KNOTS), slice(2 + _KNOTS, None)
 
 
 @dataclass(frozen=True)
 class Draft:
-    """What each point says by itself: its start, and the `_quantiles` of both sides' z."""
+    """What each (point, variable) says by itself.
 
-    start: Start
-    made: np.ndarray
+    `wanted` is the reference's statistics less the output's: the mean, the log scale, the
+    quantiles of the shape, and the log of the relative amplitude by frequency. `chance` is a sample
+    of their error, from split halves.
+    """
+
+    climatology: Climatology
+    knots: np.ndarray
+    power: np.ndarray
     wanted: np.ndarray
+    chance: np.ndarray
 
     @classmethod
     def fit(cls, output: Sequence[Series], reference: Series, harmonics: int) -> "Draft":
         """Fit to unpaired fields (point, variable, time)."""
-        fewest, normal = (
-            min(reference.compared.sum(), sum(m.compared.sum() for m in output)),
-            NormalDist(),
-        )
+        fewest = min(reference.compared.sum(), sum(m.compared.sum() for m in output))
+        normal = NormalDist()
         edge = normal.inv_cdf(max(3 / fewest, 1e-4))
         levels = [normal.cdf(edge * x) for x in np.linspace(1, -1, _KNOTS)]
-        start = Start.fit(output, reference, harmonics, 0)
-        made = [start.standardise(m.values, m.times, 0)[0][..., m.compared] for m in output]
-        wanted, _ = standardise(start.reference, reference.values, reference.times, 0)
-        sides = np.concatenate(made, axis=-1), wanted[..., reference.compared]
-        return cls(start, *(_quantiles(z, levels) for z in sides))
+        own, members = standardised(output, harmonics, 0, None)
+        z = (reference.values - own.mean_at(reference.times)) / own.scale_at(reference.times)
+        made = _statistics(members, levels)
+        wanted = _statistics(
+            [Series(z, reference.times, reference.compared, reference.known)], levels
+        )
+        whole, odd, even = wanted - made
+        knots = (
+            made[0][..., _OFFSET, None] + np.exp(made[0][..., _SCALE, None]) * made[0][..., _SHIFTS]
+        )
+        return cls(own, knots, np.exp(2 * made[0][..., _GAINS]), whole, (odd - even) / 2)
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """A closed-form start for each (point, variable), then a rising map of its z.
+    """Arrays are (point, variable, ...).
 
-    The map adds `shifts` at `knots`, both (point, variable, knot). Beyond the last knot its slope
-    is 1, so an event past the training range is neither clipped nor blown up.
+    The map adds `shifts` at `knots`. Beyond the last knot its slope is 1, so an event past the
+    training range is neither clipped nor blown up.
     """
 
-    start: Start
+    climatology: Climatology
+    offset: np.ndarray
     knots: np.ndarray
     shifts: np.ndarray
+    taps: np.ndarray
 
     @classmethod
-    def pooled(cls, draft: Draft) -> "Calibration":
+    def restrained(cls, draft: Draft, average: Average) -> "Calibration":
         """From the draft of all points."""
-        knots = draft.made[:, :, 0] + 1e-4 * np.arange(_KNOTS)
-        floor, shifts = _FLATTEST * knots, _shrink(draft.wanted - draft.made)
+
+        def held(wanted: np.ndarray, chance: np.ndarray) -> np.ndarray:
+            return wanted * support(average(wanted**2), _CAUTION * average(chance**2))
+
+        applied = held(draft.wanted, draft.chance)
+        # Synthesis gives neighbors the same faults of shape, which together they show far better.
+        wanted, chance = draft.wanted[..., _SHIFTS], draft.chance[..., _SHIFTS]
+        wide, wide_chance = average(wanted), average(chance)
+        shifts = held(wide, wide_chance) + held(wanted - wide, chance - wide_chance)
+        knots = draft.knots + np.float32(1e-4) * np.arange(_KNOTS, dtype=np.float32)
+        floor = _FLATTEST * knots
         images = np.maximum.accumulate(knots + shifts - floor, axis=-1) + floor
-        return cls(draft.start, knots.astype(np.float32), (images - knots).astype(np.float32))
+
+        # The filter only moves variance between frequencies; the total is estimated better alone.
+        gain, weights = (
+            np.exp(applied[..., _GAINS]),
+            draft.power * ([1] + [2] * (SEGMENT // 2 - 1) + [1]),
+        )
+        moved = np.average(gain**2, axis=-1, weights=weights, keepdims=True)
+        taps = zero_phase_taps(gain * np.exp(applied[..., _SCALE, None]) / np.sqrt(moved))
+        return cls(draft.climatology, applied[..., _OFFSET, None], knots, images - knots, taps)
 
     def __call__(self, fields: np.ndarray, times: TimeAxis) -> np.ndarray:
         """Calibrate (point, variable, time)."""
-        z, _ = self.start.standardise(fields, times, 0)
+        mean, scale = self.climatology.mean_at(times), self.climatology.scale_at(times)
+        z = (fields - mean) / scale
         widths = np.diff(self.knots)
         slopes = np.diff(self.shifts) / widths
-        result, part = z + self.shifts[..., :1], np.empty_like(z)
+        mapped, part = z + self.shifts[..., :1], np.empty_like(z)
         for i in range(_KNOTS - 1):
             np.subtract(z, self.knots[..., i, None], out=part)
             np.minimum(np.maximum(part, 0, out=part), widths[..., i, None], out=part)
             part *= slopes[..., i, None]
-            result += part
-        return self.start.restore(result, times)
+            mapped += part
+        return mean + scale * (self.offset + filter_series(mapped, times, self.taps))
 
 
-def _quantiles(z: np.ndarray, levels: list[float]) -> np.ndarray:
-    """(..., 3, level): of (..., time), and of its two interleaved halves, each standardised."""
-    odd = np.arange(z.shape[-1]) // 32 % 2 == 1
-    halves = [z[..., odd], z[..., ~odd]]
-    halves = [(h - h.mean(-1, keepdims=True)) / (h.std(-1, keepdims=True) + 1e-6) for h in halves]
-    found = [np.quantile(part, levels, axis=-1, method="weibull") for part in (z, *halves)]
-    return np.moveaxis(np.array(found, np.float32), (0, 1), (-2, -1))
+def _statistics(members: Sequence[Series], levels: list[float]) -> np.ndarray:
+    """(3, ..., statistic) of all compared times and of their two interleaved halves."""
+    z = np.concatenate([m.values[..., m.compared] for m in members], axis=-1)
+    mean = z.mean(-1, keepdims=True)
+    segments = [
+        s for m in members for s in tapered_segments(m.values - mean, runs(m.times, m.compared))
+    ]
+    power = np.abs(scipy.fft.rfft(np.concatenate(segments, axis=-2))) ** 2
 
+    def halves(count: int, block: int) -> list[np.ndarray]:
+        odd = np.arange(count) // max(min(block, count // 4), 1) % 2 == 1
+        return [odd | ~odd, odd, ~odd]
 
-def _shrink(shifts: np.ndarray) -> np.ndarray:
-    """Pull each point's shifts towards the region's, as far as its halves disagree.
-
-    A tail quantile of a short record is mostly chance, which plain quantile mapping copies.
-    """
-    whole, odd, even = np.moveaxis(shifts, -2, 0)
-    common = whole.mean(0)
-    chance = np.var(odd - even, axis=0) / 4
-    return common + np.clip(1 - chance / (whole.var(0) + 1e-12), 0, 1) * (whole - common)
+    found = []
+    for steps, pieces in zip(
+        halves(z.shape[-1], 2 * SEGMENT), halves(power.shape[-2], 4), strict=True
+    ):
+        part = z[..., steps]
+        center, spread = part.mean(-1, keepdims=True), part.std(-1, keepdims=True) + 1e-6
+        shape = np.moveaxis(
+            np.quantile((part - center) / spread, levels, -1, method="weibull"), 0, -1
+        )
+        spectrum = power[..., pieces, :].mean(-2) + 1e-12
+        amplitude = np.log(spectrum / spectrum.mean(-1, keepdims=True)) / 2
+        found.append(
+            np.concatenate([center, np.log(spread), shape, amplitude], axis=-1, dtype=np.float32)
+        )
+    return np.stack(found)

@@ -56,8 +56,8 @@ class Start:
     @classmethod
     def fit(cls, gcm: Sequence[Series], reference: Series, harmonics: int, reach: int) -> "Start":
         """Fit to unpaired series. `reach` is that of the slow signal."""
-        own, gcm_z = _standardised(gcm, harmonics, reach, None)
-        target, reference_z = _standardised([reference], harmonics, reach, own)
+        own, gcm_z = standardised(gcm, harmonics, reach, None)
+        target, reference_z = standardised([reference], harmonics, reach, own)
         wanted = _power(reference_z)
         log_gain = np.zeros_like(wanted)
         filtered = gcm_z
@@ -66,9 +66,9 @@ class Start:
         doubt = 1 / (1 + fewest / (100 * SEGMENT))
         for _ in range(2):  # the second round mends the leakage in the first one's estimate
             log_gain += _smooth(np.log(wanted / _power(filtered)), doubt) / 2
-            taps = _taps(np.exp(np.minimum(log_gain, np.log(_MAX_GAIN))))
+            taps = zero_phase_taps(np.exp(np.minimum(log_gain, np.log(_MAX_GAIN))))
             filtered = [
-                Series(_filter(m.values, m.times, taps), m.times, m.compared, m.known)
+                Series(filter_series(m.values, m.times, taps), m.times, m.compared, m.known)
                 for m in gcm_z
             ]
         z = np.concatenate([m.values[..., m.compared] for m in filtered], axis=-1)
@@ -85,7 +85,7 @@ class Start:
     ) -> tuple[np.ndarray, np.ndarray]:
         """A GCM's (..., time) as z and the slow signal, at the times `keep`."""
         z, slow = standardise(self.gcm, values, times, reach, keep)
-        return _filter(z, times[keep], self.taps), slow
+        return filter_series(z, times[keep], self.taps), slow
 
     def restore(self, z: np.ndarray, times: TimeAxis) -> np.ndarray:
         """z in the reference's units and seasons, without the slow signal."""
@@ -105,7 +105,7 @@ def standardise(
     return (anomalies[..., keep] - slow) / climatology.scale_at(times[keep]), slow
 
 
-def _standardised(
+def standardised(
     members: Sequence[Series], harmonics: int, reach: int, prior: Climatology | None
 ) -> tuple[Climatology, list[Series]]:
     """The members' climatology, and the members standardised by it."""
@@ -157,14 +157,14 @@ def _smooth(values: np.ndarray, share: float) -> np.ndarray:
     return values + share * (padded[..., :-2] - 2 * values + padded[..., 2:]) / 4
 
 
-def _taps(gain: np.ndarray) -> np.ndarray:
+def zero_phase_taps(gain: np.ndarray) -> np.ndarray:
     """The zero-phase filter (..., tap) that has `gain` at the Welch frequencies."""
     taps = scipy.fft.irfft(gain, SEGMENT)[..., np.arange(-FILTER_REACH, FILTER_REACH + 1)]
     taps[..., [0, -1]] /= 2
     return taps.astype(np.float32)
 
 
-def _filter(values: np.ndarray, times: TimeAxis, taps: np.ndarray) -> np.ndarray:
+def filter_series(values: np.ndarray, times: TimeAxis, taps: np.ndarray) -> np.ndarray:
     """Filter each series (..., time) by its own taps, never across a gap."""
     reach = taps.shape[-1] // 2
     kernel = torch.tensor(taps.reshape(-1, 1, taps.shape[-1]))

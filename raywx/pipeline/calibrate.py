@@ -11,16 +11,20 @@ from raywx.data.split import spread
 from raywx.data.wavelets import WaveletStore, center_chunks
 from raywx.inference.chain import open_chain
 from raywx.inference.extent import Extent
+from raywx.inference.levels import Sizes
 from raywx.inference.manifest import Manifest, Stage
-from raywx.inference.parts import write_part
+from raywx.inference.parts import part_file, write_part
 from raywx.models.arrays import join
 from raywx.models.calibration import Calibration, Draft
+from raywx.models.restraint import NEIGHBORHOOD, on_grids
 from raywx.models.start import Series
 from raywx.pipeline.plan import Plan
+from raywx.sphere.regions import ring_spacing
 from raywx.training.problems import Member
 from raywx.training.team import Team
 
 _SAMPLE_VALUES, _SAMPLE_STEPS = 2**30, (1460, 29_200)
+_LEVEL_GAINS = 0.5, 2.0  # past these, a level is too unlike the reference's for a factor to mend
 _TRAINING_MEMBER = 2**32  # added to a member's number, so that no output repeats this noise
 
 
@@ -47,11 +51,15 @@ def calibrate(plan: Plan, team: Team, stage: Stage) -> None:
     folder = plan.folder(stage)
     if (folder / "done").exists():
         return
-    manifest = plan.manifest("step1", *(["step2"] if stage == "full" else []))
+    manifest = plan.manifest("step1" if stage == "debiased" else "levels")
     if stage == "debiased":
         extents = team.map(None, partial(_extent, plan, manifest), plan.gcm)
         counts = [len(member.times) for member in plan.gcm]
         write_part(folder, "extent", Extent.merged(zip(extents, counts, strict=True)))
+    elif manifest.calibrate and not part_file(folder, "levels").exists():
+        wanted, made = team.map("level sizes", partial(_level_variance, plan), [True, False])
+        gains = np.sqrt(wanted / (made + 1e-60))[manifest.coarse_level :].clip(*_LEVEL_GAINS)
+        part_file(folder, "levels").write_arrays({"gains": gains.astype(np.float32)})
     if manifest.calibrate:
         samples = _samples(plan, manifest, stage)
         items = [(i, part) for i, sample in enumerate(samples) for part in sample.store.unwritten()]
@@ -60,7 +68,10 @@ def calibrate(plan: Plan, team: Team, stage: Stage) -> None:
         )
         fit = partial(_fit, manifest.step1.harmonics, samples)
         drafts = team.map(f"{stage} calibration, fit", fit, center_chunks(manifest.points))
-        write_part(folder, "calibration", Calibration.pooled(join(drafts)))
+        lat, lon = manifest.grid
+        width = NEIGHBORHOOD * ring_spacing(manifest.coarse_level) / manifest.resolution
+        average = on_grids([((len(lat), len(lon)), width, manifest.region.width == 360)])
+        write_part(folder, "calibration", Calibration.restrained(join(drafts), average))
     (folder / "done").write(b"")
     (folder / "samples").remove()
 
@@ -97,6 +108,24 @@ def _extent(plan: Plan, manifest: Manifest, member: Member, device: torch.device
         (Extent.of(chain.raw_fields(member.store.read(slice(None), start, stop))), stop - start)
         for start, stop in pieces
     )
+
+
+def _level_variance(plan: Plan, of_reference: bool, device: torch.device) -> np.ndarray:
+    """(level, variable), over the region.
+
+    Step 2 learnt from the reference's coarse levels. Driven by a GCM's, which are poorer at their
+    finest degrees, it gives less variance than it did in training.
+    """
+    chain, seed = open_chain(plan.root, plan.manifest("step2"), device), plan.config.seed
+    members = [
+        (m.store, m.roles.both, (seed, _TRAINING_MEMBER + i)) for i, m in enumerate(plan.gcm, 1)
+    ]
+    sizes = (
+        Sizes.of_reference(chain, plan.reference.store)
+        if of_reference
+        else Sizes.of_model(chain, members)
+    )
+    return sizes.variance.mean(1)[:, : len(plan.config.variables)]
 
 
 def _draw(

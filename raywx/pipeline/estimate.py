@@ -118,7 +118,7 @@ def storage(plan: Plan, trainings: list[Need]) -> dict[str, int]:
 
 
 def scratch(plan: Plan) -> int:
-    """The most bytes that a run stores for a while: Step 2's predictions, or a calibration's sample."""
+    """The most bytes stored for a while: Step 2's predictions, or a calibration's sample."""
     manifest, layout, truth = plan.manifest(), plan.layout, len(plan.reference.times)
     predictions = 2 * (len(layout) - len(layout.coarse)) * len(manifest.variables) * truth
     sides = truth, sum(len(member.times) for member in plan.gcm)

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -11,10 +10,11 @@ import torch
 from raywx.data.history import History
 from raywx.data.reader import Record
 from raywx.data.run_folder import RunFolder
-from raywx.data.split import Seasons, spread
+from raywx.data.split import Seasons
 from raywx.data.wavelets import WaveletStore
 from raywx.evaluation.evidence import Comparison, Curve, Evidence, Fields, Level, Step2Alone
 from raywx.inference.chain import Chain, with_speed
+from raywx.inference.levels import Sizes
 from raywx.inference.manifest import Stage
 from raywx.inference.parts import level_folder
 from raywx.models.downscaler import Downscaler, Key
@@ -26,7 +26,7 @@ from raywx.sphere.frame import cutoff
 from raywx.training.team import Team
 
 _ENSEMBLE = 8
-_PAIRED_STEPS = 2920  # for Step 2 alone and the levels, whose statistics settle within a year
+_PAIRED_STEPS = 2920  # for Step 2 alone, whose scores settle within a year
 # Arrays of the output grid that the evidence holds: ten compared ones and Step 2's.
 _HELD_SERIES = 10
 
@@ -56,7 +56,7 @@ def most_steps(plan: Plan) -> int:
 
 
 def gather(plan: Plan) -> Evidence:
-    manifest = plan.manifest("step1", "debiased", "step2", "full")
+    manifest = plan.manifest()
     gatherer = _Gatherer(plan, Chain(plan.root, manifest, torch.device("cpu")))
     debiased, full = (gatherer.comparison(stage) for stage in STAGES)
     folders = [
@@ -193,49 +193,15 @@ class _Gatherer:
         return Step2Alone(ridge, mean, ensemble)
 
     def levels(self) -> list[Level]:
-        """Each level before calibration, over the seasons of the reference's test data."""
-        plan, chain = self._plan, self._chain
-        store = plan.store(plan.inputs.gcm_test[0], plan.layout.coarse)
+        """Each level before the grid points' calibration, in the seasons of the test reference."""
+        store = self._plan.store(self._plan.inputs.gcm_test[0], self._plan.layout.coarse)
         mask = Seasons.of(self._test.times).cover(store.times)
-        size, everything = self._manifest.chunk_steps, np.ones(len(self._test.times), bool)
-
-        def made(start: int, stop: int) -> np.ndarray:
-            stretch = chain.debias(
-                partial(store.read, slice(None)), store.times, start, stop, "full"
-            )
-            key = self._manifest.seed, 0
-            return next(chain.downscaler(stretch.debiased, stretch.times, [key], chain.device))[
-                ..., stretch.keep
-            ]
-
-        pieces = spread(
-            store.times, mask if mask.sum() > 1 else ~np.zeros_like(mask), size, _PAIRED_STEPS
+        member = store, mask | (mask.sum() < 2), (self._manifest.seed, 0)
+        both = Sizes.of_reference(self._chain, self._test), Sizes.of_model(self._chain, [member])
+        spreads, snapshots = (
+            [np.sqrt(s.variance, dtype=np.float32) for s in both],
+            [s.first for s in both],
         )
-        ours = self._moments(made(*piece) for piece in pieces)
-        pieces = spread(self._test.times, everything, size, _PAIRED_STEPS)
-        theirs = self._moments(self._test.read(slice(None), *piece) for piece in pieces)
-        return [
-            Level(j, theirs[j][0], ours[j][0], theirs[j][1], ours[j][1])
-            for j in plan.layout.patches
-        ]
-
-    def _moments(self, pieces: Iterator[np.ndarray]) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        """Each level's standard deviation and first field, (variable, lat, lon)."""
-        layout, count = self._plan.layout, 0
-        first: dict[int, np.ndarray] = {}
-        sums = {level: np.zeros((2, 1, 1, 1)) for level in layout.patches}
-        for coefficients in pieces:
-            count += coefficients.shape[-1]
-            for level in layout.patches:
-                fields = self._on_grid(
-                    self._chain.synthesis.level(level, coefficients[layout.span(level)])
-                )
-                offsets = fields - first.setdefault(level, fields[0].copy())
-                sums[level] = sums[level] + [
-                    offsets.sum(0, np.float64),
-                    (offsets**2).sum(0, np.float64),
-                ]
-        spreads = {
-            j: np.sqrt((s[1] / count - (s[0] / count) ** 2).clip(0)) for j, s in sums.items()
-        }
-        return {level: (spreads[level].astype(np.float32), first[level]) for level in sums}
+        # With the levels standing in for time, these are fields like any other.
+        maps = [self._on_grid(np.moveaxis(array, 0, -1)) for array in (*spreads, *snapshots)]
+        return [Level(j, *(m[j - 1] for m in maps)) for j in self._plan.layout.patches]

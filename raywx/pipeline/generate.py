@@ -62,7 +62,7 @@ def generate(plan: Plan, team: Team) -> None:
             output.create()
         (marks / "begun").write(b"")
 
-    manifest = plan.manifest("step1", "debiased", "step2", "full")
+    manifest = plan.manifest()
     stores = [plan.store(record, plan.layout.coarse) for record in records]
     written = set(marks.names())
     pieces = [

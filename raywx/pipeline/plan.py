@@ -11,7 +11,7 @@ from raywx.data.storage import Location
 from raywx.data.wavelets import WaveletStore, chunk_steps
 from raywx.errors import ConfigError, StorageError
 from raywx.evaluation.points import check_points
-from raywx.inference.manifest import Manifest
+from raywx.inference.manifest import PARTS, Manifest
 from raywx.pipeline.inputs import Inputs, open_inputs
 from raywx.sphere.regions import Layout, Region
 from raywx.training.problems import Member
@@ -97,7 +97,9 @@ class Plan:
             "step2": key_of(common, config.fine_level, config.step2.model_dump()),
         }
         keys["debiased"] = key_of(keys["step1"], config.resolution, output.winds, output.calibrate)
-        keys["full"] = keys["model.json"] = key_of(keys["debiased"], keys["step2"])
+        keys |= dict.fromkeys(
+            ("levels", "full", "model.json"), key_of(keys["debiased"], keys["step2"])
+        )
         tests = [record.fingerprint for record in inputs.gcm_test], output.chunk_steps
         keys["output/debiased.zarr"] = key_of(keys["debiased"], tests)
         keys["output/full.zarr"] = key_of(keys["full"], tests, output.realisations)
@@ -106,14 +108,14 @@ class Plan:
         return keys | {"scores.json": scored, "report.html": scored}
 
     def part(self, name: str) -> str:
-        """The folder of step1, step2, debiased or full, from the run's root."""
+        """The folder of one of PARTS, from the run's root."""
         return f"{name if name.startswith('step') else 'calibration'}/{self.keys[name]}"
 
     def folder(self, name: str) -> Location:
         return self.root / self.part(name)
 
-    def manifest(self, *parts: str) -> Manifest:
-        """The model that has these parts."""
+    def manifest(self, through: str = "full") -> Manifest:
+        """The model that has the PARTS up to `through`."""
         config, reference = self.config, self.inputs.reference
         return Manifest(
             variables={
@@ -134,5 +136,5 @@ class Plan:
             gcm=config.gcm.train[0].model_dump(
                 include={"names", "units", "vertical_level"}, exclude_defaults=True
             ),
-            parts={name: self.part(name) for name in parts},
+            parts={name: self.part(name) for name in PARTS[: PARTS.index(through) + 1]},
         )

@@ -47,11 +47,11 @@ def run(config: Config, command: str) -> str:
             step1(plan, team)
             calibrate(plan, team, "debiased")
             if not folder.has("model.json"):
-                plan.manifest("step1", "debiased").write(plan.root)
+                plan.manifest("debiased").write(plan.root)
         if "step2" in stages:
             step2(plan, team, plan.folder("step2"))
             calibrate(plan, team, "full")
-            plan.manifest("step1", "debiased", "step2", "full").write(plan.root)
+            plan.manifest().write(plan.root)
         if "generate" in stages:
             generate(plan, team)
         if "evaluate" in stages:

@@ -1,7 +1,5 @@
 """Step 1: fit the closed-form start for every coarse center, then train the region's networks."""
 
-from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,10 +11,11 @@ from raywx.inference.parts import debias_wiring, part_file, write_part
 from raywx.models.arrays import join
 from raywx.models.climatology import trend_reach
 from raywx.models.downscaler import Units
+from raywx.models.restraint import NEIGHBORHOOD, Estimate, on_grids
 from raywx.models.start import Series, Start
 from raywx.pipeline.plan import Plan
 from raywx.training.coordinator import settled, train
-from raywx.training.problems import Debiasing, by_chunk
+from raywx.training.problems import Debiasing, Member, by_chunk
 from raywx.training.team import Team
 
 
@@ -25,10 +24,7 @@ def step1(plan: Plan, team: Team) -> None:
     if (folder / "done").exists():
         return
     if not part_file(folder, "start").exists():
-        chunks = center_chunks(len(plan.layout.coarse))
-        start = join(team.map("step 1, closed-form start", partial(_fit_final, plan), chunks))
-        _refuse_constant(plan, start)
-        write_part(folder, "start", start)
+        write_part(folder, "start", _final_start(plan, team))
     if not settled(folder, "step 1", plan.config.step1):
         train(problem(plan, team), team, plan.config.resources, folder)
     (folder / "done").write(b"")
@@ -53,33 +49,47 @@ def _reach(plan: Plan) -> int:
     )
 
 
-def _fit_final(plan: Plan, centers: slice, device: torch.device) -> Start:
-    """The model's start, which learns from the validation times too."""
-    truth, roles = plan.reference.store.read(centers), plan.reference.roles
-    members = (
-        Series(m.store.read(centers), m.times, m.roles.both, np.ones_like(m.roles.both))
-        for m in plan.gcm
+def _final_start(plan: Plan, team: Team) -> Start:
+    """The model's start, for every coarse center. It learns from the validation times too."""
+    layout = plan.layout.coarse
+    chunks = center_chunks(len(layout))
+    if not plan.config.step1.closed_form:
+        return join([start for start, _ in team.map(None, partial(_fit_blind, plan), chunks)])
+    estimate = join(team.map("step 1, closed-form start", partial(_fit_final, plan), chunks))
+    _refuse_constant(plan, estimate.start)
+    return estimate.restrained(
+        on_grids([(p.shape, NEIGHBORHOOD, True) for p in layout.patches.values()])
     )
-    return _fit(plan, members, Series(truth, roles.times, roles.both, roles.both))
 
 
-def _fit_blind(plan: Plan, centers: np.ndarray, device: torch.device) -> tuple[Start, Units]:
-    truth, roles = plan.reference.store.read(centers), plan.reference.roles
-    members = (
+def _fit_final(plan: Plan, centers: slice, device: torch.device) -> Estimate:
+    def series(member: Member, whole_year: bool) -> Series:
+        return Series(
+            member.store.read(centers),
+            member.times,
+            member.roles.both,
+            member.roles.both | whole_year,
+        )
+
+    gcm, reference = [series(member, True) for member in plan.gcm], series(plan.reference, False)
+    start = Start.fit(gcm, reference, plan.config.step1.harmonics, _reach(plan))
+    return Estimate.of(start, gcm, reference)
+
+
+def _fit_blind(
+    plan: Plan, centers: np.ndarray | slice, device: torch.device
+) -> tuple[Start, Units]:
+    settings, roles = plan.config.step1, plan.reference.roles
+    truth = Series(plan.reference.store.read(centers), roles.times, roles.train, roles.train)
+    units = Units.of(truth.values[..., roles.train])
+    if not settings.closed_form:
+        return Start.plain(truth), units
+    gcm = [
         Series(m.store.read(centers), m.times, m.roles.train, ~m.roles.validation)
         for m in plan.gcm
         if m.roles.train.any()
-    )
-    start = _fit(plan, members, Series(truth, roles.times, roles.train, roles.train))
-    return start, Units.of(truth[..., roles.train])
-
-
-def _fit(plan: Plan, gcm: Iterable[Series], reference: Series) -> Start:
-    settings = plan.config.step1
-    if not settings.closed_form:
-        # These are the networks' units, so they must be the same in training and afterwards.
-        return Start.plain(replace(reference, compared=plan.reference.roles.train))
-    return Start.fit(list(gcm), reference, settings.harmonics, _reach(plan))
+    ]
+    return Start.fit(gcm, truth, settings.harmonics, _reach(plan)), units
 
 
 def _refuse_constant(plan: Plan, start: Start) -> None:

@@ -6,6 +6,7 @@ import scipy.stats
 from raywx.data.times import TimeAxis
 from raywx.models.calibration import Calibration, Draft
 from raywx.models.climatology import slow_signal
+from raywx.models.restraint import Estimate
 from raywx.models.start import Series, Start
 from raywx.models.windows import Windows
 
@@ -91,10 +92,41 @@ def test_windows_tile_their_times_and_span_no_gap_or_member(seed):
         assert (np.diff(window[window > 0]) == 1).all()
 
 
+def everywhere(values):
+    return np.broadcast_to(values.mean(0), values.shape)
+
+
+@pytest.mark.parametrize(("bias", "kept"), [(0, (-1e-6, 0.15)), (2, (0.97, 1))])
+def test_restraint_drops_corrections_that_are_chance_and_keeps_real_ones(bias, kept):
+    gcm, reference = (
+        series(red(0.9, 1460, 1, 200)),
+        series(np.exp(bias) * red(0.9, 1460, 0, 200) + 5 * bias),
+    )
+    start = Start.fit([gcm], reference, 1, 0)
+    restrained = Estimate.of(start, [gcm], reference).restrained(everywhere)
+    for name in ("mean", "log_scale"):
+        own, whole, held = (
+            getattr(c, name)[..., 0] for c in (start.gcm, start.reference, restrained.reference)
+        )
+        assert (
+            kept[0]
+            <= np.sum((held - own) * (whole - own)) / np.sum((whole - own) ** 2)
+            <= kept[1] + 1e-6
+        )
+
+
+def test_calibration_leaves_a_field_that_is_already_right_alone():
+    output, reference = (series(red(0.8, 1460, seed, 100)) for seed in (1, 0))
+    calibration = Calibration.restrained(Draft.fit([output], reference, 1), everywhere)
+    assert np.abs(calibration(output.values, output.times) - output.values).max() < 0.02
+
+
 @pytest.fixture(scope="module")
 def calibration():
     skewed = np.exp(0.4 * red(0, 20_000, 0))
-    return Calibration.pooled(Draft.fit([series(red(0, 20_000, 1))], series(skewed), 0))
+    return Calibration.restrained(
+        Draft.fit([series(red(0, 20_000, 1))], series(skewed), 0), everywhere
+    )
 
 
 def test_calibration_gives_the_references_tails(calibration):

@@ -1,0 +1,66 @@
+"""The size of each wavelet level on the output grid, for a model and for the reference."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from raywx.data.split import spread
+from raywx.data.wavelets import WaveletStore
+from raywx.inference.chain import Chain
+from raywx.models.downscaler import Key
+
+_STEPS = 2920  # a level's variance over a region settles within a year
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Each is (level, point, variable), from level 1 on."""
+
+    variance: np.ndarray
+    first: np.ndarray  # the field at the first time
+
+    @classmethod
+    def of_reference(cls, chain: Chain, store: WaveletStore) -> "Sizes":
+        pieces = spread(
+            store.times, np.ones(len(store.times), bool), chain.manifest.chunk_steps, _STEPS
+        )
+        return cls._of(chain, (store.read(slice(None), *piece) for piece in pieces))
+
+    @classmethod
+    def of_model(
+        cls, chain: Chain, members: Sequence[tuple[WaveletStore, np.ndarray, Key]]
+    ) -> "Sizes":
+        """From GCM members, each with a mask of the times to use and a key for its noise."""
+        total = sum(int(mask.sum()) for _, mask, _ in members)
+
+        def pieces() -> Iterator[np.ndarray]:
+            for i, (store, mask, key) in enumerate(members):
+                most, offset = -(-_STEPS * int(mask.sum()) // total), i / len(members)
+                for piece in spread(
+                    store.times, mask, min(chain.manifest.chunk_steps, 384), most, offset
+                ):
+                    stretch = chain.debias(
+                        partial(store.read, slice(None)), store.times, *piece, "full"
+                    )
+                    yield next(chain.downscale(stretch, [key]))[..., stretch.keep]
+
+        return cls._of(chain, pieces())
+
+    @classmethod
+    def _of(cls, chain: Chain, pieces: Iterable[np.ndarray]) -> "Sizes":
+        layout, count = chain.manifest.layout, 0
+        first: dict[int, np.ndarray] = {}
+        sums = {level: np.zeros((2, 1, 1)) for level in layout.patches}
+        for coefficients in pieces:
+            count += coefficients.shape[-1]
+            for level in layout.patches:
+                fields = chain.synthesis.level(level, coefficients[layout.span(level)])
+                fields -= first.setdefault(level, fields[..., 0].copy())[..., None]
+                sums[level] = sums[level] + [
+                    fields.sum(-1, np.float64),
+                    (fields**2).sum(-1, np.float64),
+                ]
+        mean, square = np.stack(list(sums.values()), axis=1) / count
+        return cls((square - mean**2).clip(0), np.stack(list(first.values())))
