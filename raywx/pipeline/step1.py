@@ -1,15 +1,17 @@
 """Step 1: fit the closed-form start for every coarse center, then train the region's networks."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
 
+from raywx.data.history import History
 from raywx.data.wavelets import center_chunks
 from raywx.errors import InputError
-from raywx.inference.parts import debias_wiring, part_file, write_part
-from raywx.models.arrays import join
-from raywx.models.climatology import trend_reach
+from raywx.inference.parts import debias_wiring, part_file, read_networks, read_part, write_part
+from raywx.models.arrays import join, select
+from raywx.models.climatology import Climatology, trend_reach
 from raywx.models.downscaler import Units
 from raywx.models.restraint import NEIGHBORHOOD, Estimate, on_grids
 from raywx.models.start import Series, Start
@@ -23,11 +25,13 @@ def step1(plan: Plan, team: Team) -> None:
     folder = plan.folder("step1")
     if (folder / "done").exists():
         return
-    if not part_file(folder, "start").exists():
-        write_part(folder, "start", _final_start(plan, team))
+    if not part_file(folder, "bare-start").exists():
+        write_part(folder, "bare-start", _final_start(plan, team))
     if not settled(folder, "step 1", plan.config.step1):
         train(problem(plan, team), team, plan.config.resources, folder)
+    write_part(folder, "start", _balanced(plan, team, read_part(Start, folder, "bare-start")))
     (folder / "done").write(b"")
+    part_file(folder, "bare-start").remove()
 
 
 def problem(plan: Plan, team: Team) -> Debiasing:
@@ -90,6 +94,45 @@ def _fit_blind(
         if m.roles.train.any()
     ]
     return Start.fit(gcm, truth, settings.harmonics, _reach(plan)), units
+
+
+def _balanced(plan: Plan, team: Team, start: Start) -> Start:
+    """Take back what the networks add to each center's mean and variance.
+
+    The start has estimated those from more data, and with restraint. A squared error between
+    noisy spectra also favours too little variance: 2% to 9% of the scale on the SPEEDY pair.
+    """
+    config = plan.config
+    if (
+        not config.step1.closed_form
+        or not History.read(plan.folder("step1") / "training.json").best_step
+    ):
+        return start
+    centers = debias_wiring(plan.layout, len(config.variables), config.step1).centers
+    parts = [slice(int(part[0]), int(part[-1]) + 1) for part in by_chunk(centers)]
+    found = team.map(None, partial(_drift, plan, start), parts)
+    offset, factor = np.concatenate(found, axis=1)
+    mean, log_scale = start.reference.mean.copy(), start.reference.log_scale.copy()
+    log_scale[centers, :, 0] -= np.log(factor)
+    mean[centers, :, 0] -= offset * np.exp(log_scale[centers, :, 0])
+    return replace(start, reference=Climatology(mean, log_scale))
+
+
+def _drift(plan: Plan, start: Start, own: slice, device: torch.device) -> np.ndarray:
+    """(2, center, variable): the mean increment, and the factor on the standard deviation."""
+    config = plan.config
+    wiring = debias_wiring(plan.layout, len(config.variables), config.step1)
+    networks, held = read_networks(plan.folder("step1"), wiring, own), wiring.needs(own)
+    assert networks
+    before, after = [], []
+    for member in plan.gcm:
+        z, _ = select(start, held).standardise(member.store.read(held), member.times, _reach(plan))
+        before.append(z[np.searchsorted(held, wiring.centers[own])][..., member.roles.both])
+        after.append(
+            before[-1] + networks.increments(z, held, member.times, device)[..., member.roles.both]
+        )
+    bare, whole = np.concatenate(before, axis=-1), np.concatenate(after, axis=-1)
+    return np.stack([(whole - bare).mean(-1), (whole.std(-1) + 1e-6) / (bare.std(-1) + 1e-6)])
 
 
 def _refuse_constant(plan: Plan, start: Start) -> None:
