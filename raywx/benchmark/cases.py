@@ -5,16 +5,20 @@ from typing import Any
 from raywx.config.loading import build_config
 from raywx.config.schema import Config
 from raywx.data.storage import Location
-from raywx.data.synthetic import GCM, TRUTH, write_weather
+from raywx.data.synthetic import GCM, TRUTH, Climate, write_weather
 
 
 def synthetic_case(
-    folder: Location, levels: tuple[int, int], steps: dict[str, int], overrides: list[str]
+    folder: Location,
+    levels: tuple[int, int],
+    steps: dict[str, int],
+    overrides: list[str],
+    gcm: Climate = GCM,
 ) -> Config:
     """A config over Western Europe. `steps` gives the lengths of train, test, reference, truth."""
     coarse, fine = levels
-    write_weather(folder / "train.zarr", GCM, coarse, steps["train"], 1)
-    write_weather(folder / "test.zarr", GCM, coarse, steps["test"], 2)
+    write_weather(folder / "train.zarr", gcm, coarse, steps["train"], 1)
+    write_weather(folder / "test.zarr", gcm, coarse, steps["test"], 2)
     times = write_weather(
         folder / "reference.zarr", TRUTH, fine, steps["reference"] + steps["truth"], 3
     )

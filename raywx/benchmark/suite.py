@@ -10,7 +10,16 @@ from typing import Any
 import torch
 
 import raywx
-from raywx.benchmark import actors, catalogue, plain_loop, scale, skill, timing, transform
+from raywx.benchmark import (
+    actors,
+    catalogue,
+    nonlinear,
+    plain_loop,
+    scale,
+    skill,
+    timing,
+    transform,
+)
 from raywx.config.loading import load_config
 from raywx.config.schema import Resources
 from raywx.data.storage import Location
@@ -35,7 +44,8 @@ def benchmark(
     only: list[str], quick: bool, large: bool, config: str | None, work_dir: str | None
 ) -> dict[str, Any]:
     """Each ratio under its own key, with what lies behind it under `details`."""
-    known = (*PARTS, *scale.PARTS)
+    studies = scale.PARTS | {"nonlinear_bias": nonlinear.nonlinear_bias}
+    known = (*PARTS, *studies)
     if unknown := [name for name in only if name not in known]:
         raise ConfigError(f"--only {unknown[0]}: no such benchmark; choose from {', '.join(known)}")
     resources = Resources()
@@ -70,7 +80,7 @@ def benchmark(
             scratch / "catalogue", quick, resources
         ),
     }
-    parts |= {name: partial(work, scratch / name, quick) for name, work in scale.PARTS.items()}
+    parts |= {name: partial(work, scratch / name, quick) for name, work in studies.items()}
     details = {}
     try:
         for name in only or (scale.PARTS if large else PARTS):

@@ -1,0 +1,106 @@
+run_dir: run
+variables: [vorticity, divergence]
+coarse_level: 1
+fine_level: 3
+region:
+  lat: [30.0, 60.0]
+  lon: [-20.0, 30.0]
+gcm:
+  train:
+  - path: [../train.nc]
+    names: {}
+    units: {}
+    vertical_level: null
+    period: null
+    member: null
+    storage_options: {}
+  validation: []
+  test:
+  - path: [../gcm.nc]
+    names: {}
+    units: {}
+    vertical_level: null
+    period: null
+    member: null
+    storage_options: {}
+reference:
+  source:
+    path: [../reference.nc]
+    names: {}
+    units: {}
+    vertical_level: null
+    period: null
+    member: null
+    storage_options: {}
+  train: [['2001', '2001']]
+  validation: []
+  test: []
+preset: default
+seed: 0
+shards: 1
+step1:
+  steps: 2
+  learning_rate: 0.05
+  share_weights: true
+  closed_form: true
+  halo: 2.0
+  batch_steps: null
+  validate_every: 5
+  patience: 4
+  quantiles:
+    family: normal
+    tail: 0.002
+    count: 11
+  quantile_weight: 0.03
+  spectrum_weight: 1.0
+  spectrum_form: normalised
+  hidden: 3
+  seasonal: true
+  harmonics: 1
+  trend_days: 180.0
+step2:
+  steps: 2
+  learning_rate: 0.02
+  share_weights: true
+  closed_form: true
+  halo: 2.0
+  batch_steps: 2920
+  validate_every: 5
+  patience: 4
+  quantiles:
+    family: normal
+    tail: 0.002
+    count: 11
+  quantile_weight: 0.0
+  spectrum_weight: 0.0
+  spectrum_form: normalised
+  channels: 3
+  blocks: 1
+  loss: mse
+  mode: sequential
+  noise: true
+output:
+  resolution: 20.0
+  winds: true
+  realisations: 1
+  calibrate: true
+  chunk_steps: null
+evaluate:
+  points: {}
+  baselines: true
+  bootstrap: 200
+  memory_gb: 4.0
+tune:
+  step: 1
+  samples: 16
+  concurrency: null
+  grace: 10
+  space: {}
+resources:
+  cpus: 1
+  gpus: null
+  accelerator: null
+  block_mb: 256.0
+  wait_seconds: 900.0
+  checkpoint_seconds: 0.0
+  max_failures: 5
