@@ -1,4 +1,4 @@
-"""Whether the networks help where a linear start cannot: a long record with a purely nonlinear bias."""
+"""Whether the networks help where a linear start cannot: on a long record with a nonlinear bias."""
 
 import json
 from dataclasses import replace

@@ -37,8 +37,10 @@ class Stretch:
     times: TimeAxis
     keep: slice
     raw: np.ndarray
-    debiased: np.ndarray
-    slow: np.ndarray  # the part of `debiased` that came through unchanged
+    debiased: np.ndarray  # without the slow signal
+    # It is added last of all. At the coarsest levels a change of climate is many times the weather,
+    # and Step 2, were it to read that, would extrapolate it into false fine scales.
+    slow: np.ndarray
 
 
 class Chain:
@@ -115,7 +117,7 @@ class Chain:
                 z, everyone, times[low:high], self.device
             )
         inner, kept = slice(first - low, last - low), times[first:last]
-        debiased = self._start.restore(z[..., inner], kept) + slow[..., inner]
+        debiased = self._start.restore(z[..., inner], kept)
         keep = slice(start - first, stop - first)
         return Stretch(
             kept, keep, raw[..., first - begin : last - begin], debiased, slow[..., inner]
@@ -135,13 +137,13 @@ class Chain:
     ) -> Iterator[np.ndarray]:
         """Fields (point, variable, time): the debiased one, or a full one for each key."""
         calibration = self._calibration(stage)
-        slow = self.synthesis(stretch.slow) if calibration else 0
+        slow = self.synthesis(stretch.slow[..., stretch.keep])
         results = self.downscale(stretch, keys) if stage == "full" else iter([stretch.debiased])
         for coefficients in results:
             fields = self.synthesis(coefficients)
             if calibration:
-                fields = calibration(fields - slow, stretch.times) + slow
-            fields = fields[..., stretch.keep]
+                fields = calibration(fields, stretch.times)
+            fields = fields[..., stretch.keep] + slow
             if not np.isfinite(fields).all():
                 bad = int(np.isfinite(fields).all((0, 1)).argmin())
                 raise InputError(

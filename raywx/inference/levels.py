@@ -44,7 +44,9 @@ class Sizes:
                     stretch = chain.debias(
                         partial(store.read, slice(None)), store.times, *piece, "full"
                     )
-                    yield next(chain.downscale(stretch, [key]))[..., stretch.keep]
+                    levels = next(chain.downscale(stretch, [key]))
+                    levels[: len(stretch.slow)] += stretch.slow
+                    yield levels[..., stretch.keep]
 
         return cls._of(chain, pieces())
 

@@ -113,6 +113,7 @@ def test_events_beyond_the_training_range_stay_finite_and_ordered_and_are_report
         assert 2 * three < ten < thousand / 50
 
 
+@pytest.mark.filterwarnings("ignore:.*has no units")
 def test_a_change_of_climate_survives(model, gcm):
     shift = 0.5 * float(gcm.vorticity.std()) * np.sin(np.radians(gcm.lat))
     for method in (model.debias, model.downscale):
@@ -120,7 +121,8 @@ def test_a_change_of_climate_survives(model, gcm):
             method(gcm.assign(vorticity=gcm.vorticity + shift)).vorticity - method(gcm).vorticity
         )
         expected = 0.5 * float(gcm.vorticity.std()) * np.sin(np.radians(change.lat))
-        assert float(change.mean() / expected.mean()) == pytest.approx(1, abs=0.1)
+        # At every point: the fine scales must not make patterns of their own out of it.
+        np.testing.assert_allclose(change.mean("time") / expected, 1, atol=0.01)
 
 
 def test_raywx_beats_the_raw_gcm_on_test_data(finished):
