@@ -5,6 +5,7 @@ Each command imports what it needs when it runs, so that `--help` answers at onc
 
 import enum
 import getpass
+import logging
 import os
 import re
 import signal
@@ -194,6 +195,10 @@ def guarded(work: Callable[[], object]) -> None:
     show_log()
     # `ray job stop` and most schedulers send SIGTERM; unwinding frees the run folder.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    # Zarr leaves its S3 sessions open at exit, which asyncio would report after the last line.
+    logging.getLogger("asyncio").addFilter(
+        lambda line: not line.getMessage().startswith("Unclosed")
+    )
     shown = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *more: object) -> None:

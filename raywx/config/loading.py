@@ -1,6 +1,5 @@
 """From YAML and dotted overrides to a `Config`, and back."""
 
-import codecs
 import difflib
 import glob
 import os
@@ -11,31 +10,25 @@ from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from urllib.parse import unquote
 
-import yaml
 from pydantic import ValidationError
 
 from raywx.config.schema import NAMED_REGIONS, PRESETS, Config
+from raywx.config.secrets import without_secrets
 from raywx.config.sources import Section, Source, as_list
+from raywx.config.yaml_text import NUMBER, Bare, as_yaml, parse, parse_override, read_text
 from raywx.errors import ConfigError
 
-_NUMBER = re.compile(r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][-+]?\d+)?$")
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-_SECRET = re.compile(
-    r"key(_?id)?$|secret|token|passw|passphrase|credential|^auth|cookie|^headers$|signature|^sig$"
-    r"|connection_string",
-    re.IGNORECASE,
-)
-_MAX_BYTES = 2**20
 
 
 def load_config(
     path: str, overrides: Sequence[str] = (), *, absolute_run_dir: bool = False
 ) -> Config:
     """Read a YAML file or URL. Inputs are relative to it; `run_dir` and overrides to the cwd."""
-    name = _without_secrets(os.fspath(path))
+    name = without_secrets(os.fspath(path))
     location = _absolute(os.fspath(path), "")
     try:
-        values = _parse(_read(location))
+        values = parse(read_text(location))
     except ConfigError as error:
         raise ConfigError(f"{name}: {error}") from None
     base = posixpath.dirname(location.partition("?")[0] if "://" in location else location)
@@ -52,7 +45,7 @@ def build_config(
 ) -> Config:
     """Like `load_config`, for `values` called `name` whose inputs are relative to `base`."""
     try:
-        return _build(values, [_override(text) for text in overrides], base, absolute_run_dir)
+        return _build(values, [parse_override(text) for text in overrides], base, absolute_run_dir)
     except ConfigError as error:
         raise ConfigError(" ".join(f"{name}: {error}".splitlines())) from None
 
@@ -64,8 +57,7 @@ def with_values(config: Config, values: Mapping[str, Any]) -> Config:
 
 def dump_config(config: Config) -> str:
     """Every value of `config` but its secrets, as YAML that reads the same from any folder."""
-    values = _without_secrets(config.model_dump(mode="json"))
-    return yaml.dump(values, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=100)
+    return as_yaml(without_secrets(config.model_dump(mode="json")))
 
 
 def options(annotation: Any) -> list[Any]:
@@ -101,91 +93,6 @@ def _keys(section: type[Section], prefix: str = "") -> Iterator[str]:
             yield from _keys(inner, f"{prefix}{name}.")
 
 
-class _Bare(str):
-    """An unquoted scalar. Its key's type decides what it is, so `0010` can stay a year."""
-
-
-class _Loader(yaml.SafeLoader):
-    def resolve(self, kind: Any, value: Any, implicit: Any) -> str:
-        tag = super().resolve(kind, value, implicit)
-        bare = kind is yaml.ScalarNode and implicit[0] and not tag.endswith((":null", ":merge"))
-        return "!bare" if bare else tag
-
-    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
-        node = super().compose_mapping_node(anchor)
-        keys = [key.value for key, _ in node.value]
-        for i, (key, _) in enumerate(node.value):
-            if key.value in keys[:i]:
-                line = key.start_mark.line + 1
-                raise ConfigError(f"line {line}: {key.value} is given twice; keep one of them")
-        return node
-
-
-class _Dumper(yaml.SafeDumper):
-    def represent_list(self, data: Any) -> yaml.SequenceNode:
-        inline = not any(isinstance(item, dict) for item in data)
-        return self.represent_sequence("tag:yaml.org,2002:seq", data, flow_style=inline)
-
-
-_Loader.add_constructor("!bare", lambda loader, node: _Bare(node.value))
-_Dumper.add_representer(list, _Dumper.represent_list)
-# Makes the dumper quote text such as 1e3, which only our loader would take for a number.
-_Dumper.add_implicit_resolver("!bare", _NUMBER, list("+-.0123456789"))
-
-
-def _read(location: str) -> str:
-    try:
-        if "://" in location:
-            import fsspec  # Slow to import, and most configs are local.
-
-        with fsspec.open(location) if "://" in location else open(location, "rb") as file:
-            data = file.read(_MAX_BYTES + 1)
-    except FileNotFoundError:
-        raise ConfigError("there is no such file; check the config's path") from None
-    except Exception as error:  # Each fsspec back end has its own family of errors.
-        cause = " ".join(map(_without_secrets, str(error).split()))
-        raise ConfigError(f"cannot be read ({cause}); give a YAML file that you may read") from None
-    encoding = "utf-8-sig"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    if len(data) > _MAX_BYTES or "\0" in data.decode(encoding, "replace"):
-        raise ConfigError("this is data, not a config; give the YAML file that names the data")
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ConfigError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
-
-
-def _parse(text: str) -> Any:
-    try:
-        return yaml.load(text, _Loader)
-    except yaml.MarkedYAMLError as error:
-        marks = [mark.line + 1 for mark in (error.context_mark, error.problem_mark) if mark]
-        lines = " to ".join(map(str, sorted(set(marks))))
-        raise ConfigError(
-            f"line {lines}: not YAML ({error.problem}); indent with spaces, close brackets, "
-            "and put 'single quotes' around text with *, [, \\ or a colon"
-        ) from None
-    except yaml.reader.ReaderError as error:
-        line = text.count("\n", 0, error.position) + 1
-        raise ConfigError(f"line {line} has a control character; delete it") from None
-
-
-def _override(text: str) -> tuple[str, Any]:
-    key, _, value = (part.strip() for part in text.partition("="))
-    if not key or not value:
-        raise ConfigError(f"the override {text!r} is not key=value; write, say, step1.steps=20")
-    if value[0] not in "[{'\"" and value.lower() != "null":
-        return key, _Bare(value)  # YAML would trip over *.nc, and cut a path at " #".
-    try:
-        return key, _parse(value)
-    except ConfigError as error:
-        raise ConfigError(f"the override of {key}: {error}") from None
-
-
 def _absolute(path: str, base: str, *, pattern: bool = False) -> str:
     """`path` seen from the folder `base`. In a `pattern`, a name that exists is no wildcard."""
     if path.startswith("file://"):
@@ -206,25 +113,6 @@ def _absolute(path: str, base: str, *, pattern: bool = False) -> str:
         folder = os.path.join(folder, parts.pop(0))
     joined = posixpath.join(glob.escape(folder) if pattern else folder, *parts)
     return scheme + separator + posixpath.normpath(joined)
-
-
-def _without_secrets(value: Any, in_options: bool = False) -> Any:
-    if isinstance(value, dict):
-        return {
-            key: _without_secrets(item, in_options or key.endswith("storage_options"))
-            for key, item in value.items()
-            # gcsfs spells anonymous access as a token.
-            if not (in_options and _SECRET.search(key)) or item in ("anon", True, False, None)
-        }
-    if isinstance(value, list):
-        return [_without_secrets(item, in_options) for item in value]
-    if not isinstance(value, str) or "://" not in value:
-        return value
-    url = re.sub(r"(?<=://)[^/:@]*:[^/]*@|(?:(?<=http://)|(?<=https://))[^/]*@", "", value)
-    address, _, query = url.partition("?")
-    pairs = query.split("&")
-    kept = [pair for pair in pairs if "=" not in pair or not _SECRET.search(pair.split("=")[0])]
-    return url if kept == pairs else f"{address}?{'&'.join(kept)}".rstrip("?")
 
 
 def _field_type(section: type[Section] | None, name: str, where: str) -> Any:
@@ -269,12 +157,12 @@ def _conform(value: Any, annotation: Any, where: str, base: str) -> Any:
         return copy
     if isinstance(value, list | tuple):
         return [_conform(item, annotation, f"{where}.{i}", base) for i, item in enumerate(value)]
-    if isinstance(value, _Bare) and leaves != {str}:
-        if _NUMBER.match(value):
+    if isinstance(value, Bare) and leaves != {str}:
+        if NUMBER.match(value):
             return float(value) if set(value) & set(".eE") else int(value)
         if leaves & {Any, bool} and value.lower() in _BOOLEANS:
             return _BOOLEANS[value.lower()]
-    return str(value) if isinstance(value, _Bare | os.PathLike) else value
+    return str(value) if isinstance(value, Bare | os.PathLike) else value
 
 
 def _inputs(paths: Any, where: str, base: str) -> list[str]:
@@ -367,7 +255,7 @@ def _explain(error: ValidationError) -> str:
                 annotation = section.model_fields[str(part)].annotation
         found.append((branch and detail["type"].endswith("_type"), ".".join(key), detail))
     misfit, where, detail = min(found, key=lambda entry: entry[0])
-    given = "an empty value" if detail["input"] is None else repr(_without_secrets(detail["input"]))
+    given = "an empty value" if detail["input"] is None else repr(without_secrets(detail["input"]))
     cause = f"{given[:60]} cannot be used; " + re.sub(r"^\w+ should", "it should", detail["msg"])
     if detail["type"] == "value_error":
         cause = detail["msg"].removeprefix("Value error, ")

@@ -18,7 +18,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from raywx.data.storage import Location
 from raywx.data.times import TimeAxis
-from raywx.errors import InputError, StorageError
+from raywx.errors import InputError
 
 DIMENSIONS = ("member", "time", "lat", "lon")
 Attributes = dict[str, Any]
@@ -176,23 +176,8 @@ class ZarrOutput:
 
     def read(self, member: int, places: np.ndarray) -> np.ndarray:
         """(time, variable, lat, lon) at the positions `places` of the time axis."""
-        with self.location.reaching("read"):
-            try:
-                arrays = [
-                    zarr.open_array((self.location / name).zarr_store(), mode="r").oindex[
-                        member, places
-                    ]
-                    for name in self.product.variables
-                ]
-                values = np.stack([np.asarray(array) for array in arrays], axis=1)
-            except (ValueError, RuntimeError):
-                values = np.array(np.nan)
-        if not np.isfinite(values).all():
-            raise StorageError(
-                f"{self.location}: a chunk is missing or half-written; delete it and run the same "
-                "command again"
-            )
-        return values
+        arrays = [self.location / name for name in self.product.variables]
+        return np.stack([a.read_zarr((member, places), self.location) for a in arrays], axis=1)
 
 
 class NetcdfOutput:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import uuid
 import zlib
 from collections.abc import Iterator, Mapping
@@ -15,6 +14,7 @@ import fsspec
 import numpy as np
 import safetensors.numpy
 
+from raywx.config.secrets import without_secrets
 from raywx.errors import RaywxError, StorageError
 
 # The version of each stored format. docs/formats.md describes them.
@@ -51,7 +51,7 @@ class Location:
         return Location(f"{self.url}/{name}")
 
     def __str__(self) -> str:
-        return re.sub(r"://[^/@]*@", "://", self.url)
+        return without_secrets(self.url)
 
     @property
     def is_local(self) -> bool:
@@ -162,6 +162,23 @@ class Location:
         if self.is_local:
             return zarr.storage.LocalStore(self.url)
         return zarr.storage.FsspecStore.from_url(self.url, storage_options=self._options)
+
+    def read_zarr(self, index: tuple[Any, ...], remade: "Location") -> np.ndarray:
+        """Part of the array here. Its fill value is NaN, so no missing chunk passes for data."""
+        import zarr
+
+        with self.reaching("read"):
+            try:
+                array = zarr.open_array(self.zarr_store(), mode="r", zarr_format=3)
+                values = np.asarray(array.oindex[index])
+            except (ValueError, RuntimeError):  # a failed checksum, or missing metadata
+                values = np.array(np.nan)
+        if not np.isfinite(values).all():
+            raise StorageError(
+                f"{self}: a chunk is missing or half-written; delete {remade} and run the same "
+                "command again"
+            )
+        return values
 
     def write_record(
         self, kind: str, values: Mapping[str, Any], *, exclusive: bool = False

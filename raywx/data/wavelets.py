@@ -16,7 +16,6 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from raywx.data.storage import FORMATS, Location
 from raywx.data.times import TimeAxis
-from raywx.errors import StorageError
 
 CHUNK_CENTERS = 64
 _CHUNK_STEPS = 1024
@@ -126,22 +125,10 @@ class WaveletStore:
             low, high = max(start, first), min(stop, last)
             if low < high and count:
                 steps = slice(low - first, high - first)
-                result[..., low - start : high - start] = self._read_part(part, centers, steps)
+                result[..., low - start : high - start] = self._part(part).read_zarr(
+                    (centers, slice(None), steps), self.location
+                )
         return result
-
-    def _read_part(self, part: int, centers: np.ndarray | slice, steps: slice) -> np.ndarray:
-        with self._part(part).reaching("read"):
-            try:
-                array = zarr.open_array(self._part(part).zarr_store(), mode="r", zarr_format=3)
-                values = np.asarray(array.oindex[centers, :, steps])
-            except (ValueError, RuntimeError):
-                values = np.array(np.nan)
-        if not np.isfinite(values).all():
-            raise StorageError(
-                f"{self._part(part)}: a chunk is missing or half-written; delete {self.location} "
-                "and run the same command again"
-            )
-        return values
 
     def _part(self, part: int) -> Location:
         return self.location / f"part-{part:06d}"

@@ -145,7 +145,7 @@ def test_training_resumes_on_other_shards_and_past_a_damaged_checkpoint(
 def test_a_lost_chunk_of_an_output_is_not_scored(data, copied):
     (copied / "scores.json").unlink()
     (copied / "output/full.zarr/vorticity/c/0/1/0/0").unlink()
-    with pytest.raises(StorageError, match=r"full.zarr: a chunk is missing"):
+    with pytest.raises(StorageError, match=r"full\.zarr/vorticity: a chunk is missing"):
         run_here(data, copied, "evaluate")
 
 

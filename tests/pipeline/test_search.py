@@ -5,8 +5,8 @@ import pytest
 from raywx.config.loading import with_values
 from raywx.errors import ConfigError
 from raywx.pipeline import search_space
+from raywx.pipeline.search import _scheduler
 from raywx.pipeline.sweep import Trial
-from raywx.pipeline.tune import _scheduler
 from tests.tiny import config
 
 
