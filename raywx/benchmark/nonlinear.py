@@ -10,7 +10,7 @@ from raywx.data.storage import Location
 from raywx.data.synthetic import TRUTH
 from raywx.pipeline.run import run
 
-_VARIANTS = {
+_VARIANTS: dict[str, dict[str, Any]] = {
     "start_alone": {"step1.steps": 0, "output.calibrate": False},
     "start_and_networks": {"output.calibrate": False},
     "start_and_networks_quantile_weight_1": {"output.calibrate": False, "step1.quantile_weight": 1},
