@@ -3,6 +3,7 @@ import uuid
 from pathlib import Path
 
 import pytest
+import threadpoolctl
 
 from tests import tiny
 
@@ -12,6 +13,9 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 for name in [n for n in os.environ if n.startswith(("AWS_", "RAY_", "RAYWX_CONFIG"))]:
     del os.environ[name]
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+# Two test processes share the cores, and threads that spin would halve their speed.
+os.environ["OMP_NUM_THREADS"] = "1"
+threadpoolctl.threadpool_limits(1)
 # Ray reads these when any test first imports it.
 os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_ENABLE_UV_RUN_RUNTIME_ENV="0")
 

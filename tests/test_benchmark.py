@@ -6,11 +6,12 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 
-from raywx.benchmark.suite import RATIOS
+from raywx.benchmark import plain_loop, skill
 from raywx.benchmark.timing import agreement
 from raywx.errors import RaywxError
-from tests.tiny import ROOT
+from tests.tiny import ROOT, TeamHere, config
 
 
 def test_a_ratio_is_refused_if_the_two_sides_disagree():
@@ -20,21 +21,24 @@ def test_a_ratio_is_refused_if_the_two_sides_disagree():
             agreement("it", np.array([3.0, 4]), np.array([3.0, wrong]), 0.02)
 
 
+@pytest.mark.parametrize("step", [plain_loop.step1, plain_loop.step2])
+def test_a_shard_and_the_plain_loop_find_the_same_gradient(step):
+    assert step(True, 1.0, torch.device("cpu"))["gradient_difference"] < 1e-3
+
+
+def test_the_time_to_skill_compares_the_two_presets(data, tmp_path, monkeypatch):
+    monkeypatch.setattr("raywx.pipeline.run.Team", TeamHere)
+    found = skill.time_to_skill(config(data, tmp_path / "run", "fine_level=3"), 2)
+    assert found["default_best_score"] <= found["default_start_score"] < found["paper_best_score"]
+
+
 @pytest.mark.ray
-def test_the_quick_benchmark_gives_every_figure(data, tmp_path):
-    line = [
-        sys.executable,
-        "jobs/benchmark.py",
-        "--quick",
-        "--json",
-        tmp_path / "out.json",
-        "--config",
-        data / "case.yaml",
-    ]
+def test_the_job_writes_its_ratios(tmp_path):
+    only = ["--only", "two_actors_vs_one", "--only", "transform_vs_pyssht"]
+    line = [sys.executable, "jobs/benchmark.py", "--quick", "--json", tmp_path / "out.json", *only]
     result = subprocess.run(line, cwd=ROOT, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     found = json.loads((tmp_path / "out.json").read_text())
-    assert all(found[name] > 0 for name in RATIOS)
-    assert found["details"]["step1_vs_plain_loop"]["gradient_difference"] < 1e-3
+    assert found["two_actors_vs_one"] == found["details"]["two_actors_vs_one"]["ratio"]
     assert found["details"]["two_actors_vs_one"]["loss_difference"] < 1e-6
-    assert found["details"]["years_per_core_hour"]["raywx"] > 0
+    assert found["details"]["transform_vs_pyssht"]["difference"] < 1e-10

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from raywx.config.loading import build_config
+from raywx.config.loading import build_config, load_config
 from raywx.pipeline import search_space
 from tests.tiny import CONFIG, ROOT
 
@@ -71,7 +71,14 @@ def test_the_demo_and_the_examples_run_from_a_wheel(tmp_path):
         return result.stdout
 
     assert str(site) in run(sys.executable, "-c", "import raywx; print(raywx.__file__)")
-    assert "synthetic" in run("raywx", "demo")
+    assert "synthetic" in run(
+        "raywx",
+        "demo",
+        "step1.steps=5",
+        "step2.steps=5",
+        "evaluate.baselines=false",
+        "evaluate.bootstrap=20",
+    )
     scores = json.loads((work / "raywx-demo/scores.json").read_text())
     for stage in ("debiased", "full"):
         for score in ("bulk", "tails", "spectrum", "propagation"):
@@ -84,14 +91,9 @@ def test_the_demo_and_the_examples_run_from_a_wheel(tmp_path):
         "-c",
         "\n".join(blocks("README.md", "python") + blocks("docs/api.md", "python")),
     )
-    # The sweep's second line is left to the test of sweeps, which runs a best.yaml on less data.
-    run(
-        "bash",
-        "-ec",
-        "\n".join(
-            [*blocks("docs/api.md", "sh"), blocks("docs/tuning.md", "sh")[0].splitlines()[0]]
-        ),
-    )
-    assert all(
-        (work / name).exists() for name in ("storms.nc", "mine.yaml", "raywx-demo/best.yaml")
-    )
+    run("bash", "-ec", "\n".join(blocks("docs/api.md", "sh")))
+    assert all((work / name).exists() for name in ("storms.nc", "mine.yaml"))
+
+    # The tests of sweeps run these commands on less data. Here their arguments must be valid.
+    _, _, config, *overrides = blocks("docs/tuning.md", "sh")[0].splitlines()[0].split()
+    assert len(search_space.trials(load_config(str(work / config), overrides))) == 2

@@ -53,12 +53,12 @@ def step2_at_paper_size(folder: Location, quick: bool) -> dict[str, Any]:
     steps, levels = (300, (3, 4)) if quick else (3 * problems.DECADE, (5, 8))
     layout = Layout(*levels, problems.WESTERN_EUROPE)
     problem = problems.downscaling(layout, Step2(**PRESETS["paper"]["step2"]), steps)
-    found = timed_steps(problem, 2, Resources(), 3)
+    found = timed_steps(problem, 2, Resources(), 2)
     return {
         "centers": len(problem.wiring.centers),
         "loading_seconds": found["loading"],
-        "step_seconds": sorted(found["seconds"])[1],
-        "broadcast_share": sorted(found["waiting"])[1],
+        "step_seconds": found["seconds"][-1],
+        "broadcast_share": found["waiting"][-1],
         **_memory(problem, 2, found["memory"]),
         "years_per_core_hour": years_per_core_hour(folder, quick, Resources(), "paper")["raywx"],
     }

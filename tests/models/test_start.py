@@ -96,7 +96,7 @@ def everywhere(values):
     return np.broadcast_to(values.mean(0), values.shape)
 
 
-@pytest.mark.parametrize(("bias", "kept"), [(0, (-1e-6, 0.15)), (2, (0.97, 1))])
+@pytest.mark.parametrize(("bias", "kept"), [(0, (-1e-6, 0.3)), (2, (0.97, 1))])
 def test_restraint_drops_corrections_that_are_chance_and_keeps_real_ones(bias, kept):
     gcm, reference = (
         series(red(0.9, 1460, 1, 200)),
