@@ -1,5 +1,6 @@
 """What a shard minimises, and the fixed scores by which its states are compared."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -16,6 +17,22 @@ _SCORED_QUANTILES = np.array([0.005, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.995]
 _SCORED_LAGS = (-4, -2, 0, 2, 4)
 # These bring the three errors of the score to a like size on the SPEEDY pair's validation data.
 _SPECTRUM_SHARE, _PROPAGATION_SHARE = 0.25, 4.0
+
+
+def by_block(blocks: list[slice], work: Callable[[slice], Sequence[Tensor]]) -> list[Tensor]:
+    """Join each block's results along the center axis.
+
+    They are copied into place and let go. Small tensors that outlive a block's large ones split the
+    C heap so that it cannot be reused, which cost gigabytes on ten-year members.
+    """
+    joined: list[Tensor] = []
+    for block in blocks:
+        parts = work(block)
+        joined = joined or [part.new_empty(blocks[-1].stop, *part.shape[1:]) for part in parts]
+        for whole, part in zip(joined, parts, strict=True):
+            whole[block] = part
+        del parts, part
+    return joined
 
 
 @dataclass(frozen=True)
@@ -37,12 +54,13 @@ class Neighborhood:
 
     def reference(self, series: Tensor, batch: Batch) -> tuple[CrossSpectra, Tensor]:
         """Cross-spectra of all own centers, and their pairs' power."""
-        parts = []
-        for block in self.blocks:
+
+        def describe(block: slice) -> tuple[Tensor, ...]:
             partners = self.spectra(series, block, batch)
             cross = CrossSpectra.of(partners[:, 0], partners)
-            parts.append((cross.real, cross.imaginary, losses.pair_power(partners)))
-        real, imaginary, power = (torch.cat(part) for part in zip(*parts, strict=True))
+            return cross.real, cross.imaginary, losses.pair_power(partners)
+
+        real, imaginary, power = by_block(self.blocks, describe)
         return CrossSpectra(real, imaginary), power
 
 
@@ -73,7 +91,9 @@ class StatisticalLoss:
         self.exchanges = settings.spectrum_weight > 0
         if settings.quantile_weight:
             self._quantile = QuantileLoss(losses.probabilities(settings.quantiles), batch, truth)
-            self._quantiles = torch.cat([self._quantile.target(reference[b]) for b in near.blocks])
+            (self._quantiles,) = by_block(
+                near.blocks, lambda b: [self._quantile.target(reference[b])]
+            )
         if self.exchanges:
             self._cross, self._power = near.reference(reference, truth)
 
@@ -103,11 +123,12 @@ class StatisticalScore:
     def __init__(self, near: Neighborhood, reference: Tensor, truth: Batch, batch: Batch) -> None:
         self._near = near
         self._quantile = QuantileLoss(_SCORED_QUANTILES, batch, truth)
-        self._quantiles = torch.cat([self._quantile.target(reference[b]) for b in near.blocks])
+        (self._quantiles,) = by_block(near.blocks, lambda b: [self._quantile.target(reference[b])])
         angle = 2 * np.pi / SEGMENT * np.outer(np.arange(1, SEGMENT // 2 + 1), _SCORED_LAGS)
         self._turn = torch.tensor(np.array([np.cos(angle), np.sin(angle)])).to(reference)
-        described = [self._describe(near.spectra(reference, b, truth)) for b in near.blocks]
-        self._power, self._correlation = (torch.cat(part) for part in zip(*described, strict=True))
+        self._power, self._correlation = by_block(
+            near.blocks, lambda b: self._describe(near.spectra(reference, b, truth))
+        )
 
     def _describe(self, partners: Tensor) -> tuple[Tensor, Tensor]:
         """Power (center, frequency, variable) and correlation (center, partner, variable, lag)."""

@@ -27,6 +27,7 @@ from raywx.training.objectives import (
     PairedLoss,
     StatisticalLoss,
     StatisticalScore,
+    by_block,
 )
 
 Role = Literal["train", "validation"]
@@ -230,7 +231,7 @@ class Downscaling(Problem):
         )
         weights = regulariser = None
         if settings.loss == "output_weighted":
-            weights = torch.cat([inverse_density(target[block], whole) for block in near.blocks])
+            (weights,) = by_block(near.blocks, lambda b: [inverse_density(target[b], whole)])
         if settings.quantile_weight or settings.spectrum_weight:
             regulariser = StatisticalLoss(
                 settings, near, target, whole, self.batch("train", 0, device)

@@ -15,7 +15,7 @@ from raywx.data.history import Piece, read_pieces
 from raywx.data.storage import Location
 from raywx.models.losses import Batch
 from raywx.models.networks import Inputs, Tape, Weights
-from raywx.training.objectives import Neighborhood
+from raywx.training.objectives import Neighborhood, by_block
 from raywx.training.partition import Partition
 from raywx.training.problems import ROLES, Problem, Role, by_chunk
 from raywx.training.state import State
@@ -151,11 +151,13 @@ class Shard:
     def score(self, _export: np.ndarray | None, *imports: np.ndarray | None) -> np.ndarray:
         """Each center's value of the objective that `forward` was last run for."""
         self._receive(imports)
-        objective, values = self.objectives[self._role], []
-        for block in self._blocks:
+
+        def scores(block: slice) -> list[Tensor]:
             output, _ = self._output(block, 0)
-            values.append(_flagged(objective(block, output, self._outputs, self._batch), output))
-        return torch.cat(values).cpu().numpy()
+            values = self.objectives[self._role](block, output, self._outputs, self._batch)
+            return [_flagged(values, output)]
+
+        return by_block(self._blocks, scores)[0].cpu().numpy()
 
     def backward(
         self, _export: np.ndarray | None, *imports: np.ndarray | None
@@ -166,29 +168,29 @@ class Shard:
         gradient of any shared weights. A center whose gradient is not finite has a loss of NaN.
         """
         self._receive(imports)
-        began, objective, losses = time.perf_counter(), self.objectives["train"], []
+        began = time.perf_counter()
         # Summed in float64, a shared gradient does not depend on how the centers are sharded.
         kind = torch.float64 if self._shared else None
         self.gradient = {n: torch.zeros_like(v, dtype=kind) for n, v in self.state.weights.items()}
-        for block in self._blocks:
-            output, tape = self._output(block, self._tape_bytes)
-            loss = objective(block, output.requires_grad_(), self._outputs, self._batch)
-            if loss.requires_grad:
-                (slope,) = torch.autograd.grad(loss.sum(), output)
-                groups, weights, inputs = self._block(block)
-                found = self.problem.wiring.network.backward(
-                    weights, inputs, slope.contiguous(), tape
-                )
-                for name, value in found.items():
-                    self.gradient[name][groups] += value
-                check = torch.stack([value.flatten(1).sum(1) for value in found.values()]).sum(0)
-                # A shared gradient cannot tell centers apart, so a bad loss is named before it.
-                loss = loss + 0 * torch.where(loss.isfinite().all(), check, 0)
-            losses.append(_flagged(loss.detach(), output.detach()))
-        values = torch.cat(losses).cpu().numpy()
+        values = by_block(self._blocks, self._add_gradient)[0].cpu().numpy()
         self.busy += time.perf_counter() - began
         share = {n: v.cpu().numpy() for n, v in self.gradient.items()} if self._shared else None
         return (values, self.busy), share
+
+    def _add_gradient(self, block: slice) -> list[Tensor]:
+        """Add a block's part to the gradient, and give its losses."""
+        output, tape = self._output(block, self._tape_bytes)
+        loss = self.objectives["train"](block, output.requires_grad_(), self._outputs, self._batch)
+        if loss.requires_grad:
+            (slope,) = torch.autograd.grad(loss.sum(), output)
+            groups, weights, inputs = self._block(block)
+            found = self.problem.wiring.network.backward(weights, inputs, slope.contiguous(), tape)
+            for name, value in found.items():
+                self.gradient[name][groups] += value
+            check = torch.stack([value.flatten(1).sum(1) for value in found.values()]).sum(0)
+            # A shared gradient cannot tell centers apart, so a bad loss is named before it.
+            loss = loss + 0 * torch.where(loss.isfinite().all(), check, 0)
+        return [_flagged(loss.detach(), output.detach())]
 
     def update(self, step: int, *shares: Arrays) -> None:
         """Take Adam's step. Shared weights need every shard's share of the gradient."""
