@@ -28,7 +28,7 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Step2Alone:
-    """Step 2 run from the coarse test reference, so paired in time with the full one."""
+    """Step 2 run from the coarse test reference, or from the first times of a long one."""
 
     ridge: Fields | None  # None where the run has no closed-form start
     mean: Fields  # ridge and networks, without noise
@@ -75,3 +75,12 @@ class Evidence:
     levels: list[Level]
     curves: list[Curve]
     notes: list[str]  # caveats that the report must show, such as synthetic or shortened data
+
+    def paired_with(self, alone: Step2Alone) -> tuple[Fields, Fields]:
+        """The coarse and the full test reference, at the times of Step 2 alone."""
+        count = len(alone.mean.times)
+        coarse, full = (
+            Fields(side.reference_test.values[:count], side.reference_test.times[:count])
+            for side in (self.debiased, self.full)
+        )
+        return coarse, full

@@ -67,7 +67,7 @@ def crps(ensemble: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 def step2_alone(evidence: Evidence, alone: Step2Alone, resamples: int, seed: int) -> dict[str, Any]:
     """RMSE, CRPS and spread against the full reference, in its standard deviations."""
-    coarse, truth = evidence.debiased.reference_test, evidence.full.reference_test
+    coarse, truth = evidence.paired_with(alone)
     side = Resampling.of([truth], resamples, np.random.default_rng(seed))
     candidates = {
         "coarse": [coarse],

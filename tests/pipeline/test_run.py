@@ -142,6 +142,16 @@ def test_training_resumes_on_other_shards_and_past_a_damaged_checkpoint(
         raywx.load(tmp_path / "run").downscale(weather(data))
 
 
+def test_records_too_long_to_hold_are_scored_in_part_and_the_report_says_so(data, copied, finished):
+    run_here(data, copied, "evaluate", "evaluate.memory_gb=0.003")
+    assert "Only the first 1198 times" in (copied / "report.html").read_text()
+    part, whole = (
+        json.loads((run / "scores.json").read_text())["step2_alone"]["rows"]
+        for run in (copied, finished)
+    )
+    assert part["mean"]["rmse"]["value"] == pytest.approx(whole["mean"]["rmse"]["value"], rel=0.15)
+
+
 def test_a_lost_chunk_of_an_output_is_not_scored(data, copied):
     (copied / "scores.json").unlink()
     (copied / "output/full.zarr/vorticity/c/0/1/0/0").unlink()

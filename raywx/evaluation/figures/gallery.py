@@ -93,10 +93,11 @@ def _step1(
 def _step2(evidence: Evidence, atlas: Atlas, points: list[Point]) -> dict[str, Any]:
     if not (alone := evidence.step2_alone):
         return {}
-    records = {"coarse": [evidence.debiased.reference_test], "mean": [alone.mean]}
+    coarse, truth = evidence.paired_with(alone)
+    records = {"coarse": [coarse], "mean": [alone.mean]}
     if alone.ensemble:
         records["raywx"] = alone.ensemble
-    records["reference"] = [evidence.full.reference_test]
+    records["reference"] = [truth]
     titles = {"coarse": "coarse input", "mean": "raywx, no noise", "raywx": "raywx, one draw"}
     columns = {titles.get(row, row): members[0] for row, members in records.items()}
     return {
