@@ -15,8 +15,8 @@ from raywx.training.cluster import cores, in_submitted_job
 from raywx.training.partition import Partition
 from raywx.training.problems import Folding
 
-_PROCESS = 330 * 2**20  # a Ray worker that has imported torch, measured
-_COMPRESSED = 0.86  # of float32 weather under Blosc, measured
+_PROCESS = 330 * 2**20  # a process that has imported torch and raywx, measured
+_COMPRESSED = 0.95  # of float32 weather under Blosc, measured on the SPEEDY case's outputs
 _MOST_POINTS = 721 * 1440
 
 
