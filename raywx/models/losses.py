@@ -4,6 +4,7 @@ Series are folded: their last axes are (window, step). Nothing here waits for th
 """
 
 from dataclasses import dataclass
+from functools import cache
 from statistics import NormalDist
 
 import numpy as np
@@ -61,22 +62,31 @@ class Batch:
         }
 
         # A segment counts if its last step is real, since padding only ever ends a window.
-        whole = valid[:, SEGMENT - 1 :: SEGMENT // 2].reshape(-1)
+        whole = valid[:, SEGMENT - 1 :: SEGMENT // 2].T.reshape(-1)
         self.has_segments = bool(whole.any())
         share = np.sqrt(whole / max(whole.sum(), 1))
         self.segments = torch.tensor(share, dtype=torch.float32, device=device)
-        self.fourier = torch.tensor(_fourier_basis(), dtype=torch.float32, device=device)
+        basis = _fourier_basis(valid.shape[1])
+        self.fourier = torch.tensor(basis, dtype=torch.float32, device=device)
 
     def take(self, series: Tensor, axis: int = -2) -> Tensor:
         """This batch's windows of a series that has them all."""
         return series if self.windows is None else series.index_select(axis, self.windows)
 
 
-def _fourier_basis() -> np.ndarray:
-    """(frequency and part, step): remove the mean, taper, transform. White noise gets power 1."""
+@cache
+def _fourier_basis(steps: int) -> np.ndarray:
+    """(frequency and part and segment, step): remove a segment's mean, taper it, transform it.
+
+    White noise gets power 1. One matrix for the whole window spares copying the segments out.
+    """
     taper = np.sin(np.pi * np.arange(SEGMENT) / SEGMENT) ** 2
     waves = np.fft.rfft(np.diag(taper) @ (np.eye(SEGMENT) - 1 / SEGMENT), axis=0)[1:]
-    return np.stack([waves.real, waves.imag], 1).reshape(-1, SEGMENT) / np.linalg.norm(taper)
+    starts = range(0, steps - SEGMENT + 1, SEGMENT // 2)
+    basis = np.zeros((len(waves), 2, len(starts), steps))
+    for i, start in enumerate(starts):
+        basis[:, :, i, start : start + SEGMENT] = np.stack([waves.real, waves.imag], 1)
+    return basis.reshape(-1, steps) / np.linalg.norm(taper)
 
 
 def quantiles(values: Tensor, levels: Tensor) -> Tensor:
@@ -90,8 +100,22 @@ def quantiles(values: Tensor, levels: Tensor) -> Tensor:
     below = position.floor().long()
     ranks = torch.cat([below, (below + 1).clamp(max=count - 1)])
     # Sorting outside the graph leaves a backward pass that touches only the chosen samples.
-    low, high = values.gather(-1, values.detach().argsort(-1)[..., ranks]).chunk(2, -1)
+    low, high = values.gather(-1, _places(values.detach(), ranks)).chunk(2, -1)
     return torch.lerp(low, high, (position - below).to(values.dtype))
+
+
+def _places(values: Tensor, ranks: Tensor) -> Tensor:
+    """Where (..., rank) the samples of the given ranks lie in (..., sample)."""
+    if not values.is_cpu or values.dtype != torch.float32:
+        return values.argsort(-1)[..., ranks]
+    # NumPy sorts integers with vector instructions, several times as fast as either library's
+    # argsort. So each sample becomes an integer in the same order, with its place in the low half.
+    bits = values.numpy().view(np.int32)
+    keys = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64)
+    keys <<= 32
+    keys |= np.arange(keys.shape[-1])
+    keys.sort()
+    return torch.from_numpy(keys[..., ranks.numpy()] & 0xFFFFFFFF)
 
 
 class QuantileLoss:
@@ -129,9 +153,9 @@ class QuantileLoss:
 
 def spectra(series: Tensor, batch: Batch) -> Tensor:
     """Welch transforms (center, frequency, variable, part, segment) of (center, variable, ...)."""
-    segments = series.unfold(-1, SEGMENT, SEGMENT // 2).flatten(2, 3)
-    waves = batch.fourier.to(series.dtype) @ segments.mT * batch.segments
-    return waves.unflatten(2, (-1, 2)).transpose(1, 2)
+    waves = batch.fourier.to(series.dtype) @ series.mT
+    waves = waves.reshape(*series.shape[:2], SEGMENT // 2, 2, -1)
+    return waves.mul_(batch.segments).transpose(1, 2)
 
 
 @dataclass(frozen=True)
@@ -167,10 +191,8 @@ def spectrum_errors(
         return (s.real.square() + s.imaginary.square() + 1e-20).sqrt()
 
     def distance(a: Tensor | float, b: Tensor | float) -> Tensor:
-        real, imaginary = (
-            output.real * a - target.real * b,
-            output.imaginary * a - target.imaginary * b,
-        )
+        real = output.real * a - target.real * b
+        imaginary = output.imaginary * a - target.imaginary * b
         return real.square() + imaginary.square()
 
     if form == "normalised":

@@ -50,7 +50,8 @@ class Neighborhood:
     def spectra(self, series: Tensor, block: slice, batch: Batch) -> Tensor:
         """Partners' transforms (center, partner, ...), from (center, variable, window, step)."""
         partners = self.partners[block]
-        return losses.spectra(series[partners.flatten()], batch).unflatten(0, partners.shape)
+        chosen = series.index_select(0, partners.flatten())
+        return losses.spectra(chosen, batch).unflatten(0, partners.shape)
 
     def reference(self, series: Tensor, batch: Batch) -> tuple[CrossSpectra, Tensor]:
         """Cross-spectra of all own centers, and their pairs' power."""

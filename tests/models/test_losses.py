@@ -24,10 +24,12 @@ def cross_spectra(series, batch):
     return CrossSpectra.of(spectra[:1], spectra[None]), losses.pair_power(spectra[None])
 
 
-def test_quantiles_equal_numpys():
-    values, levels = noise(3, 501), np.array([0, 0.001, 0.3, 0.5, 0.999, 1])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_quantiles_equal_numpys(dtype):
+    values, levels = noise(4, 501).to(dtype), np.array([0, 0.001, 0.3, 0.5, 0.999, 1])
+    values[1], values[2] = values[1].round(), -values[2].abs()  # ties and both zeros; one sign
     expected = np.quantile(values, levels, axis=-1, method="weibull").T
-    np.testing.assert_allclose(losses.quantiles(values, torch.tensor(levels)), expected, atol=1e-12)
+    np.testing.assert_allclose(losses.quantiles(values, torch.tensor(levels)), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("family", ["uniform", "normal", "logit", "chebyshev"])
@@ -53,6 +55,16 @@ def test_seasonal_quantiles_see_swapped_seasons_and_annual_ones_do_not():
         loss = QuantileLoss(np.array([0.1, 0.5, 0.9]), batch, batch)
         values[name] = loss(reference.flip(2), loss.target(reference), batch).item()
     assert values["annual"] == 0 and values["seasonal"] > 2
+
+
+def test_a_short_window_leaves_out_its_own_segments_alone():
+    series, valid = noise(1, 1, 2, 64), np.arange(64) < np.array([[50], [64]])
+    found, _ = cross_spectra(series + 1e3 * torch.tensor(~valid), Batch(valid, None, CPU))
+    short, full = (
+        scipy.signal.welch(series[0, 0, i, :n].numpy(), nperseg=32, return_onesided=False)[1]
+        for i, n in enumerate((50, 64))
+    )
+    np.testing.assert_allclose(found.real[0, 0, :, 0, 0], (2 * short + 3 * full)[1:17] / 5, 1e-5)
 
 
 def test_cross_spectra_equal_scipys_and_skip_padding():
