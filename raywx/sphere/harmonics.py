@@ -18,11 +18,13 @@ from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from raywx.sphere.grids import Grid
+from raywx.sphere.legendre import ring_spectra
 
 EARTH_RADIUS = 6.3712e6  # m, as in NCEP's models and SPHEREPACK
 
 # Fields are transformed in blocks of about this many values, which stay in the cache.
 _BLOCK = 2**18
+_TABLE_FIELDS = 16  # that share one pass over a table of Legendre functions
 
 
 def coefficient_count(band_limit: int) -> int:
@@ -243,15 +245,15 @@ def _synthesize(harmonics: np.ndarray, lat: ArrayLike, lon: ArrayLike) -> np.nda
     lon = np.asarray(lon, np.float64)
     flat = np.asarray(harmonics, np.complex128).reshape(-1, *harmonics.shape[-2:])
     fields = np.zeros((len(flat), components, len(rings), len(lon)))
-    spin = components - 1
-    if fields.size and band_limit > spin:
+    if fields.size and band_limit >= components:
         block = max(1, _BLOCK // (components * len(rings) * max(len(lon), 2 * band_limit)))
-        for start in range(0, len(flat), block):
-            part = flat[start : start + block]
-            spectra = np.empty((len(part), components, len(rings), band_limit), np.complex128)
-            for field, out in zip(part, spectra, strict=True):
-                sht.alm2leg(alm=field, leg=out, lmax=band_limit - 1, theta=rings, spin=spin)
-            fields[start : start + block] = _along_rings(spectra, lon)
+        batch = max(block, _TABLE_FIELDS)
+        with _one_thread():
+            for first in range(0, len(flat), batch):
+                spectra = ring_spectra(flat[first : first + batch], band_limit, rings)
+                out = fields[first : first + batch]
+                for start in range(0, len(out), block):
+                    out[start : start + block] = _along_rings(spectra[start : start + block], lon)
     return fields.reshape(*harmonics.shape[:-1], len(rings), len(lon))
 
 
@@ -260,9 +262,8 @@ def _along_rings(spectra: np.ndarray, lon: np.ndarray) -> np.ndarray:
     orders = spectra.shape[-1]
     circle = _circle(lon, orders)
     if circle is None:
-        parts = spectra.view(np.float64).reshape(-1, 2 * orders)
-        with _one_thread():
-            values = parts @ _waves_at(orders, lon.tobytes())
+        parts = np.ascontiguousarray(spectra).view(np.float64).reshape(-1, 2 * orders)
+        values = parts @ _waves_at(orders, lon.tobytes())
         return values.reshape(*spectra.shape[:-1], len(lon))
     count, columns = circle
     padded = np.zeros((*spectra.shape[:-1], count // 2 + 1), np.complex128)
