@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Every Ray worker imports torch anew, which takes several times as long without cached bytecode.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test test-quick lint docs benchmark
 install: $(VENV)/.installed

@@ -1,6 +1,6 @@
 """ray job submit -- python jobs/tune.py [CONFIG] [key=value ...]"""
 
-from raywx.cli import job
+from raywx.cli.jobs import job
 
 if __name__ == "__main__":
     job("tune")

@@ -22,8 +22,8 @@ def duration(seconds: float) -> str:
 def progress(title: str, total: int, done: int = 0) -> Iterator[Advance]:
     """Yields a function that takes the count done so far and a remark."""
     began = time.monotonic()
-    shown = _bar if sys.stderr.isatty() and log.isEnabledFor(logging.INFO) else _lines
-    with shown(title, total, done) as advance:
+    on_terminal = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
+    with _bar(title, total, done) if on_terminal else _lines(title, total) as advance:
         yield advance
     log.info("%s: done in %s", title, duration(time.monotonic() - began))
 
@@ -47,15 +47,21 @@ def _bar(title: str, total: int, done: int) -> Iterator[Advance]:
 
 
 @contextmanager
-def _lines(title: str, total: int, done: int) -> Iterator[Advance]:
-    began = last = time.monotonic()
+def _lines(title: str, total: int) -> Iterator[Advance]:
+    last = time.monotonic()
+    first: tuple[float, int] | None = None
 
     def advance(count: int, remark: str) -> None:
-        nonlocal last
+        nonlocal last, first
         now = time.monotonic()
-        if now - last >= _SECONDS_BETWEEN_LINES and done < count < total:
-            left = duration((now - began) * (total - count) / (count - done))
-            log.info("%s: %d/%d, %s left%s", title, count, total, left, remark and f", {remark}")
+        # The pace counts from the first result, which also had to wait for the workers' start.
+        first = first or (now, count)
+        if now - last >= _SECONDS_BETWEEN_LINES and count < total:
+            parts = [f"{count}/{total}"]
+            if count - first[1] >= 2:
+                left = (now - first[0]) * (total - count) / (count - first[1])
+                parts.append(f"{duration(left)} left")
+            log.info("%s: %s", title, ", ".join(filter(None, [*parts, remark])))
             last = now
 
     yield advance

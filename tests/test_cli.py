@@ -9,6 +9,7 @@ from raywx import cli
 from raywx.config.loading import load_config
 from raywx.data.lock import Lock
 from raywx.data.storage import Location
+from raywx.progress import log
 from tests import tiny
 from tests.tiny import weather
 
@@ -20,7 +21,7 @@ def raywx(monkeypatch, capsys, tmp_path):
     monkeypatch.setattr("raywx.pipeline.run.Team", tiny.TeamHere)
     monkeypatch.setattr("signal.signal", lambda *_: None)
     for name in ("handlers", "propagate", "level"):
-        monkeypatch.setattr(cli.log, name, [] if name == "handlers" else getattr(cli.log, name))
+        monkeypatch.setattr(log, name, [] if name == "handlers" else getattr(log, name))
 
     def call(*arguments):
         monkeypatch.setattr(sys, "argv", ["raywx", *map(str, arguments)])
@@ -201,7 +202,7 @@ def test_help_imports_nothing_heavy():
 def test_progress_without_a_terminal_is_plain_lines_with_the_time_left(monkeypatch, capsys, raywx):
     from raywx import progress
 
-    clock = iter(range(0, 1000, 20))
+    clock = iter([0, 0, 500, 510, 520, 600])
     monkeypatch.setattr(
         progress,
         "time",
@@ -209,9 +210,11 @@ def test_progress_without_a_terminal_is_plain_lines_with_the_time_left(monkeypat
     )
     progress.show_log()
     with progress.progress("step 1", 10) as advance:
-        advance(1, "loss 2")
+        for count in (1, 2, 3):
+            advance(count, "loss 2")
     lines = capsys.readouterr().err.splitlines()
     assert [line[9:] for line in lines] == [
-        "step 1: 1/10, 3 min left, loss 2",
-        "step 1: done in 60 s",
+        "step 1: 1/10, loss 2",
+        "step 1: 3/10, 70 s left, loss 2",
+        "step 1: done in 10 min",
     ]

@@ -18,11 +18,16 @@ import raywx
 from raywx import cli
 from raywx.config.loading import load_config
 from raywx.config.schema import Config
+from raywx.config.training import Step1, Step2
 from raywx.data.history import History
 from raywx.data.reader import open_source
+from raywx.data.run_folder import key_of
 from raywx.data.storage import FORMATS, Location
 from raywx.data.wavelets import WaveletStore
+from raywx.inference.parts import debias_wiring, downscale_wiring
+from raywx.pipeline.plan import Plan
 from raywx.pipeline.status import status
+from raywx.sphere.regions import Layout, Region
 from raywx.training.state import State
 from tests import tiny
 
@@ -121,6 +126,36 @@ def test_a_wavelet_store_and_a_checkpoint_of_format_1_open():
     state = State(raywx.load(STORED / "format-1/run")._chain._networks.wiring.network.initial([0]))
     state.restore((folder / history.pieces[0].file).read_arrays())
     assert history.step == 1 and torch.count_nonzero(state.mean["head.bias"]) == 2
+
+
+def test_the_geometry_that_stored_weights_rest_on_stays():
+    """A model stores no cones, so a change here would wire its weights to other centers."""
+    layout = Layout(5, 8, Region.between((35, 60), (-15, 20)))
+    wirings = [debias_wiring(layout, 2, Step1())]
+    wirings += [downscale_wiring(layout, 2, Step2(), level) for level in layout.fine_levels]
+    found = [(len(w.centers), w.network.inputs, key_of(w.cones.tolist())) for w in wirings]
+    assert len(layout) == 8354
+    assert found == [
+        (214, 39, "c65d363f86717ae8"),
+        (221, 57, "83664a81bbda4aa1"),
+        (675, 83, "3e4b40dfaf910076"),
+        (2172, 91, "474d14a908c8fe10"),
+    ]
+
+
+def test_the_same_config_and_inputs_keep_their_keys(data, monkeypatch):
+    """With other keys, a run would leave its stored models and checkpoints aside and train anew."""
+    gcm = xr.load_dataset(STORED / "format-1/gcm.nc").drop_encoding()
+    (record,) = open_source(gcm, ["vorticity", "divergence"], level=1)
+    assert record.fingerprint[:16] == "b54b595a995221e6"
+    monkeypatch.setattr(type(record), "fingerprint", "an input")
+    plan = Plan.of(tiny.config(data, "run"))
+    assert plan.reference.store.location.name == "3faf01f2a38f3b41.zarr"
+    assert [plan.keys[name] for name in ("step1", "step2", "scores.json")] == [
+        "a33498ccfc77e940",
+        "6910dd87f5d6bd2c",
+        "580696d952a8b242",
+    ]
 
 
 def test_the_docs_give_every_formats_version():

@@ -68,8 +68,6 @@ class _Actor:
 class TeamHere:
     """A team whose actors are objects in this process. It spares most tests Ray's start."""
 
-    device = "CPU"
-
     def __init__(self, shards=1, *_):
         self.size = shards
         self._actors = [_Actor() for _ in range(shards)]

@@ -4,8 +4,12 @@ from typing import Any
 
 from raywx.config.loading import build_config
 from raywx.config.schema import Config
+from raywx.data.history import History, Piece
 from raywx.data.storage import Location
 from raywx.data.synthetic import GCM, TRUTH, Climate, write_weather
+from raywx.inference import parts
+from raywx.pipeline.plan import Plan
+from raywx.pipeline.run import run
 
 
 def synthetic_case(
@@ -36,3 +40,21 @@ def synthetic_case(
         },
     }
     return build_config(values, overrides, name="the benchmark", base=folder.url)
+
+
+def fit_with_networks(config: Config) -> None:
+    """Fit both steps, and give every level networks: dropping any would flatter the speed."""
+    run(config, "step2")
+    plan, variables = Plan.of(config), len(config.variables)
+    wirings = {plan.folder("step1"): parts.debias_wiring(plan.layout, variables, config.step1)}
+    for level in plan.layout.fine_levels:
+        folder = parts.level_folder(plan.folder("step2"), level)
+        wirings[folder] = parts.downscale_wiring(plan.layout, variables, config.step2, level)
+    for folder, wiring in wirings.items():
+        groups = wiring.group_range(slice(0, len(wiring.centers)))
+        weights = wiring.network.initial(wiring.seeds(groups, 0))
+        piece = Piece("all.safetensors", groups.start, groups.stop)
+        (folder / "networks" / piece.file).write_arrays({n: w.numpy() for n, w in weights.items()})
+        History("benchmark", 0, best_step=1, finished=True, pieces=[piece]).write(
+            folder / "training.json"
+        )

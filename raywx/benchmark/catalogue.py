@@ -10,15 +10,11 @@ import numpy as np
 import torch
 import xarray as xr
 
-from raywx.benchmark.cases import synthetic_case
+from raywx.benchmark.cases import fit_with_networks, synthetic_case
 from raywx.benchmark.timing import seconds
 from raywx.config.schema import Resources
-from raywx.data.history import History, Piece
 from raywx.data.storage import Location
-from raywx.inference import parts
 from raywx.inference.model import Model
-from raywx.pipeline.plan import Plan
-from raywx.pipeline.run import run
 from raywx.training.team import Team
 
 _STEPS_IN_A_YEAR = 2920  # 3-hourly, as in the paper
@@ -32,8 +28,7 @@ def years_per_core_hour(
     config = synthetic_case(
         folder, levels, steps, ["step1.steps=0", "step2.steps=0", f"preset={preset}"]
     )
-    run(config, "step2")
-    _install_networks(Plan.of(config))
+    fit_with_networks(config)
     team = Team(1, resources)
     try:
         (found,) = team.map(
@@ -45,23 +40,6 @@ def years_per_core_hour(
     return {name: per_hour / taken if taken else None for name, taken in found.items()} | {
         "level": levels[1]
     }
-
-
-def _install_networks(plan: Plan) -> None:
-    """Give every level its networks. Validation might drop them, and flatter the speed."""
-    config, variables = plan.config, len(plan.config.variables)
-    wirings = {plan.folder("step1"): parts.debias_wiring(plan.layout, variables, config.step1)}
-    for level in plan.layout.fine_levels:
-        folder = parts.level_folder(plan.folder("step2"), level)
-        wirings[folder] = parts.downscale_wiring(plan.layout, variables, config.step2, level)
-    for folder, wiring in wirings.items():
-        groups = wiring.group_range(slice(0, len(wiring.centers)))
-        weights = wiring.network.initial(wiring.seeds(groups, 0))
-        piece = Piece("all.safetensors", groups.start, groups.stop)
-        (folder / "networks" / piece.file).write_arrays({n: w.numpy() for n, w in weights.items()})
-        History("benchmark", 0, best_step=1, finished=True, pieces=[piece]).write(
-            folder / "training.json"
-        )
 
 
 def _measure(source: Location, run_dir: Location, device: torch.device) -> dict[str, float | None]:

@@ -47,10 +47,8 @@ class PlainLoop:
 
     def step(self, step: int) -> None:
         shard, everyone = self._shard, torch.empty(0)
-        batch, objective = (
-            shard.problem.batch("train", step, shard.device),
-            shard.objectives["train"],
-        )
+        batch = shard.problem.batch("train", step, shard.device)
+        objective = shard.objectives["train"]
         if objective.exchanges:
             with torch.no_grad():
                 everyone = torch.cat([self._output(i, batch) for i in range(len(self.modules))])
@@ -84,15 +82,12 @@ def compare(problem: Problem, device: torch.device, repeats: int, peak: float) -
     error = agreement(f"{problem.name}'s gradient", expected, found, 2e-2)
     slow, fast = side_by_side(lambda: plain.step(0), ours, repeats)
     steps = len(plain.modules) * int(np.prod(problem.batch("train", 0, device).shape))
+    gigaflops = (network.flops + network.backward_flops) * steps / 1e9
     return {
         "ratio": slow / fast,
         "plain_microseconds_per_center_step": 1e6 * slow / steps,
         "raywx_microseconds_per_center_step": 1e6 * fast / steps,
-        "share_of_matrix_peak": (network.flops + network.backward_flops)
-        * steps
-        / fast
-        / 1e9
-        / peak,
+        "share_of_matrix_peak": gigaflops / fast / peak,
         "gradient_difference": error,
         "centers": len(plain.modules),
         "steps_per_center": steps // len(plain.modules),

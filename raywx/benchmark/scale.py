@@ -4,12 +4,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, cast
 
-import psutil
 import torch
 
 from raywx.benchmark import problems
 from raywx.benchmark.actors import timed_steps
-from raywx.benchmark.cases import synthetic_case
+from raywx.benchmark.cases import fit_with_networks, synthetic_case
 from raywx.benchmark.catalogue import years_per_core_hour
 from raywx.benchmark.timing import peak_memory, seconds
 from raywx.config.schema import PRESETS, Resources
@@ -20,7 +19,7 @@ from raywx.pipeline.evaluate import evaluate
 from raywx.pipeline.generate import generate
 from raywx.pipeline.plan import Plan
 from raywx.pipeline.prepare import prepare
-from raywx.pipeline.run import run, working_on
+from raywx.pipeline.run import working_on
 from raywx.sphere.regions import Layout, Region
 from raywx.training.problems import Problem
 from raywx.training.team import Team
@@ -44,7 +43,7 @@ def step1_at_paper_size(folder: Location, quick: bool) -> dict[str, Any]:
         "step_seconds": found["seconds"][0],
         "broadcast_share": found["waiting"][0],
         **_memory(problem, 2, found["memory"]),
-        "coordinator_gb": psutil.Process().memory_info().rss / _GB,
+        "coordinator_gb": peak_memory() / _GB,
     }
 
 
@@ -85,7 +84,7 @@ def shard_memory(folder: Location, quick: bool) -> dict[str, Any]:
         problem = problems.debiasing(Layout(level, level, region), Step1(), 5, length, length)
         measured = timed_steps(problem, shards, Resources(), 1)["memory"]
         result[name] = _memory(problem, shards, measured)
-        result[name]["coordinator_gb"] = psutil.Process().memory_info().rss / _GB
+        result[name]["coordinator_gb"] = peak_memory() / _GB
     return result
 
 
@@ -94,12 +93,12 @@ def ten_times_the_length(folder: Location, quick: bool) -> dict[str, Any]:
     year, levels, runs = 200 if quick else 1460, (3, 4) if quick else (4, 5), []
     for factor in (1, 10):
         steps = dict.fromkeys(("train", "test", "reference", "truth"), year * factor)
-        overrides = ["step1.steps=5", "step2.steps=5", "output.resolution=2.5"]
+        overrides = ["step1.steps=0", "step2.steps=0", "output.resolution=2.5"]
         config = synthetic_case(folder / str(factor), levels, steps, overrides)
         plan, measured = Plan.of(config), {}
         for stage in _STAGES:
             if stage == "generate":
-                run(config, "step2")
+                fit_with_networks(config)
             with working_on(plan, "benchmark") as team:
                 (measured[stage],) = team.map(None, partial(_measure, plan), [stage])
         stored = sum(_bytes(plan.root / name) for name in plan.root.names())
@@ -134,7 +133,7 @@ class _Alone:
 
 def _measure(plan: Plan, stage: str, device: torch.device) -> dict[str, float]:
     taken = seconds(lambda: _STAGES[stage](plan, cast(Team, _Alone())))
-    return {"seconds": taken, "gb": peak_memory(None, device) / _GB}
+    return {"seconds": taken, "gb": peak_memory() / _GB}
 
 
 def _bytes(location: Location) -> int:

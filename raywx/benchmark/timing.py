@@ -38,7 +38,7 @@ def agreement(what: str, baseline: np.ndarray, ours: np.ndarray, tolerance: floa
     return error
 
 
-def peak_memory(_: None, device: torch.device) -> int:
+def peak_memory(*_: object) -> int:
     """The most bytes that this process has held in the machine's own memory."""
     status = Path("/proc/self/status")
     if status.exists():  # Linux's ru_maxrss can be the parent's, from before this process began

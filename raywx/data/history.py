@@ -91,9 +91,8 @@ class Checkpoints:
     def commit(self, folder: Location, history: History) -> None:
         """Publish a checkpoint, and prune older and unfinished ones."""
         history.write(folder / "checkpoint.json", "checkpoint")
-        kept = [folder, *(other for other in self.complete() if other != folder)][
-            :_CHECKPOINTS_KEPT
-        ]
+        others = [other for other in self.complete() if other != folder]
+        kept = [folder, *others[: _CHECKPOINTS_KEPT - 1]]
         for name in self.root.names():
             if self.root / name not in kept:
                 (self.root / name / "checkpoint.json").remove()

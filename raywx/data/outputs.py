@@ -121,7 +121,11 @@ class ZarrOutput:
                 array[:] = values
             for name in product.variables:
                 self._create(
-                    *(name, product.shape, "float32", DIMENSIONS, product.stored_attributes(name)),
+                    name,
+                    product.shape,
+                    "float32",
+                    DIMENSIONS,
+                    product.stored_attributes(name),
                     chunks=product.chunks,
                     compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
                 )
@@ -151,9 +155,8 @@ class ZarrOutput:
         steps, block = self.product.block(fields, places)
         with self.location.reaching("write"):
             for name, values in zip(self.product.variables, block, strict=True):
-                zarr.open_array((self.location / name).zarr_store(), mode="r+")[member, steps] = (
-                    values
-                )
+                array = zarr.open_array((self.location / name).zarr_store(), mode="r+")
+                array[member, steps] = values
 
     def finish(self, attributes: Attributes) -> None:
         """Write the root's metadata, without which the store does not open."""

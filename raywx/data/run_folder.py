@@ -22,10 +22,9 @@ RESULTS = {
     "report.html": "report.html",
     "model.json": "model.json",
 }
-OWN_NAMES = (
-    *("config.yaml", "model.json", "scores.json", "report.html", "best.yaml", "output"),
-    *("prepared", "step1", "step2", "calibration", "generate", "tune", PREVIOUS),
-)
+_OWN_FILES = "config.yaml", "model.json", "scores.json", "report.html", "best.yaml"
+_OWN_FOLDERS = "output", "prepared", "step1", "step2", "calibration", "generate", "tune", PREVIOUS
+OWN_NAMES = _OWN_FILES + _OWN_FOLDERS
 
 
 def key_of(*values: Any) -> str:
@@ -75,7 +74,8 @@ class RunFolder:
             self._finish_move(state)
             log.warning(
                 "the config or an input has changed; moved the earlier %s to %s",
-                *(", ".join(finished), self.root / place),
+                ", ".join(finished),
+                self.root / place,
             )
         for name in stale:
             (self.root / name).remove()

@@ -52,10 +52,9 @@ class Seasons:
     def of(cls, *axes: TimeAxis) -> "Seasons":
         # A day's margin, or a step's, absorbs the differences between calendars.
         margin = max(1, -(-axes[0].step // 86400))
-        days = np.unique(np.concatenate([_day(times) for times in axes]))[:, None] + np.arange(
-            -margin, margin + 1
-        )
-        return cls(tuple(np.unique(days % _DAYS).tolist()))
+        days = np.unique(np.concatenate([_day(times) for times in axes]))
+        widened = days[:, None] + np.arange(-margin, margin + 1)
+        return cls(tuple(np.unique(widened % _DAYS).tolist()))
 
     @property
     def share(self) -> float:
@@ -153,9 +152,8 @@ def _require(
     axes: list[TimeAxis], masks: list[np.ndarray], need: int, name: str, what: str
 ) -> None:
     if (have := _segments(axes, masks)) < need:
+        count = sum(int(mask.sum()) for mask in masks)
         raise InputError(
-            f"{name}: is too short for the statistics: "
-            f"its {sum(int(m.sum()) for m in masks)} {what} "
-            f"times hold {have} gap-free stretches of {SEGMENT} steps, and {need} are needed; "
-            "give a longer record"
+            f"{name}: is too short for the statistics: its {count} {what} times hold {have} "
+            f"gap-free stretches of {SEGMENT} steps, and {need} are needed; give a longer record"
         )

@@ -28,6 +28,7 @@ FORMATS = {
     "lock": 1,
     "sweep": 1,
     "output": 1,
+    "scores": 1,
 }
 _S3_OPTIONS = {
     # Other processes write to the same folder, so a cached listing would lie.

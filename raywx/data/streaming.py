@@ -25,11 +25,11 @@ class Part:
     index: int
 
 
-def write_part(part: Part) -> None:
+def prepare_part(part: Part) -> None:
     part.store.write_part(part.index, coefficients(part.record, part.layout))
 
 
-class Stream:
+class ForwardReader:
     """A member's coefficients, read once from first to last, for ranges that only move forward."""
 
     def __init__(self, record: Record, layout: Layout) -> None:

@@ -38,15 +38,13 @@ TRUTH = Climate()
 GCM = Climate(amplitude=0.7, speed=6.0, memory=2.5, skew=0.03, winter=0.1, offset=0.5, damping=1.0)
 
 
-def weather(climate: Climate, level: int, steps: int, seed: int) -> xr.Dataset:
-    """Six-hourly vorticity and divergence from 2001 on, on a regular grid that resolves `level`."""
-    return xr.concat(list(_stretches(climate, level, steps, seed)), "time")
-
-
 def write_weather(
     location: Location, climate: Climate, level: int, steps: int, seed: int
 ) -> np.ndarray:
-    """Write `weather` as Zarr, without ever holding it whole. Gives its times."""
+    """Write 6-hourly vorticity and divergence from 2001 on as Zarr, and give their times.
+
+    The grid is regular, and resolves `level`. The record is never held whole.
+    """
     times: list[np.ndarray] = []
     with location.reaching("write"):
         for data in _stretches(climate, level, steps, seed):

@@ -45,10 +45,8 @@ def quantile_mappings(training: Comparison, test: list[Fields]) -> dict[str, lis
         results = {"eqm_annual": _mapped(eqm, ref, hist, sim)}
         results |= {row: np.empty_like(sim) for row in ("eqm_seasonal", "qdm")}
         for season in np.unique(sim_season):
-            pair, now = (
-                (ref[ref_season == season], hist[hist_season == season]),
-                sim_season == season,
-            )
+            pair = ref[ref_season == season], hist[hist_season == season]
+            now = sim_season == season
             if min(map(len, pair)) < FEWEST_STEPS:
                 pair = (ref, hist)
             results["eqm_seasonal"][now] = _mapped(eqm, *pair, sim[now])

@@ -15,9 +15,9 @@ from raywx.evaluation.blocks import Blocks
 from raywx.evaluation.grid import Grid, spacing
 from raywx.evaluation.statistics import neighbor_pairs
 from raywx.evaluation.table import Resampling, why_short
+from raywx.sphere.harmonics import EARTH_RADIUS
 
 EXTREME = 0.95
-EARTH_RADIUS_KM = 6371.0
 _CURVE_POINTS = 24
 _PAIRED_VARIABLES = 4
 
@@ -62,7 +62,7 @@ def footprints(extreme: np.ndarray, grid: Grid, side: Resampling) -> dict[str, A
     """The connected area, in km², that an extreme place of (time, lat, lon) is part of."""
     within_one_time = np.zeros((3, 3, 3), bool)
     within_one_time[1] = ndimage.generate_binary_structure(2, 1)
-    areas = EARTH_RADIUS_KM**2 * grid.cell_areas()
+    areas = (EARTH_RADIUS / 1000) ** 2 * grid.cell_areas()
     starts, sizes = [], []
     for block in side.blocks.slices():
         labels, count = ndimage.label(extreme[block], within_one_time)

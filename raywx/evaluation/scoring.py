@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from raywx.config.schema import Evaluate
+from raywx.data.storage import FORMATS
 from raywx.data.times import DAY
 from raywx.evaluation import baselines, events, fine_scales, seasons, spatial_spectrum, verdict
 from raywx.evaluation.bootstrap import CONFIDENCE
@@ -18,7 +19,6 @@ from raywx.evaluation.return_levels import PERIODS, return_levels
 from raywx.evaluation.statistics import lag_steps
 from raywx.evaluation.subsets import ALL, Take, box, joined, of_comparison, single_points
 
-FORMAT = 1
 # Western Europe at half a degree fits. The limit ignores the record's length, so that a longer
 # record is scored on the same points.
 MOST_POINTS = 4000
@@ -39,7 +39,7 @@ def score(
         comparison = of_comparison(getattr(evidence, stage), take)
         return Contest(comparison, with_baselines, settings.bootstrap, seed)
 
-    result: dict[str, Any] = {"format": FORMAT, "title": evidence.title}
+    result: dict[str, Any] = {"format": FORMATS["scores"], "title": evidence.title}
     differences, findings, patch, matched = {}, {}, {}, {}
     for stage in STAGES:
         log(f"Scoring the {stage} output" + " beside xsdba's methods" * with_baselines)

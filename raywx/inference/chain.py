@@ -56,7 +56,7 @@ class Chain:
 
     @cached_property
     def _start(self) -> Start:
-        return parts.read_part(Start, self._folder("step1"), "start")
+        return parts.read_fitted(Start, self._folder("step1"), "start")
 
     @cached_property
     def _networks(self) -> Networks | None:
@@ -71,13 +71,13 @@ class Chain:
 
     @cached_property
     def _extent(self) -> Extent:
-        return parts.read_part(Extent, self._folder("debiased"), "extent")
+        return parts.read_fitted(Extent, self._folder("debiased"), "extent")
 
     @cached_property
     def _gains(self) -> dict[int, np.ndarray]:
         if "levels" not in self.manifest.parts or not self.manifest.calibrate:
             return {}
-        gains = parts.part_file(self._folder("levels"), "levels").read_arrays()["gains"]
+        gains = parts.arrays_file(self._folder("levels"), "levels").read_arrays()["gains"]
         return dict(zip(self.manifest.layout.fine_levels, gains, strict=True))
 
     def _calibration(self, stage: Stage) -> Calibration | None:
@@ -85,7 +85,9 @@ class Chain:
             # A stage is missing from the parts only while its calibration is being fitted.
             fitted = stage in self.manifest.parts and self.manifest.calibrate
             found = (
-                parts.read_part(Calibration, self._folder(stage), "calibration") if fitted else None
+                parts.read_fitted(Calibration, self._folder(stage), "calibration")
+                if fitted
+                else None
             )
             self._calibrations[stage] = found
         return self._calibrations[stage]
@@ -180,9 +182,8 @@ def _segment(times: TimeAxis, index: int) -> tuple[int, int]:
         return int(times.seconds[i] - times.seconds[0]) // times.step - i
 
     here, everything = missing_before(index), range(len(times))
-    return bisect_left(everything, here, key=missing_before), bisect_left(
-        everything, here + 1, key=missing_before
-    )
+    first, last = (bisect_left(everything, n, key=missing_before) for n in (here, here + 1))
+    return first, last
 
 
 _open: dict[tuple[str, str, str], Chain] = {}

@@ -74,8 +74,8 @@ def caveats(
             f"at {excess.count} time(s) the GCM goes beyond the training range, most of all "
             f"{list(manifest.variables)[excess.variable]} on {excess.time} at lat "
             f"{lat[excess.point // len(lon)]:g}, lon {lon[excess.point % len(lon)]:g}: "
-            f"{excess.ratio:.1f} times the largest anomaly seen "
-            "there. The correction is extrapolated"
+            f"{excess.ratio:.1f} times the largest anomaly seen there. "
+            "The correction is extrapolated"
         )
     outside = sum(int((~Seasons(manifest.seasons).cover(times)).sum()) for times in members)
     if outside:

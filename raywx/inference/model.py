@@ -14,7 +14,7 @@ from raywx.data.outputs import MemoryOutput, NetcdfOutput, Product, ZarrOutput, 
 from raywx.data.reader import Record, open_source
 from raywx.data.run_folder import PREVIOUS
 from raywx.data.storage import Location
-from raywx.data.streaming import Stream
+from raywx.data.streaming import ForwardReader
 from raywx.data.times import TimeAxis, duration_label
 from raywx.errors import ConfigError, InputError, RaywxWarning, StorageError
 from raywx.inference.chain import Chain
@@ -30,6 +30,15 @@ def load(run_dir: Path, *, device: str | None = None) -> "Model":
     return Model(run_dir, device=device)
 
 
+def _usable(name: str | None) -> torch.device:
+    name = name or ("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.ones(1, device=name).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).strip().splitlines()[0][:120]
+        raise ConfigError(f"the device {name!r} cannot be used ({cause}); try 'cpu'") from None
+
+
 class Model:
     """Debiases and downscales runs of the GCM that it was trained on. Needs no Ray.
 
@@ -42,8 +51,8 @@ class Model:
         self._manifest = Manifest.read(self._run)
         # A superseded model.json names its parts from the run folder that it was moved out of.
         moved = self._run.parent.name == PREVIOUS and not (self._run / "run.json").exists()
-        chosen = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
-        self._chain = Chain(self._run.parent.parent if moved else self._run, self._manifest, chosen)
+        root = self._run.parent.parent if moved else self._run
+        self._chain = Chain(root, self._manifest, _usable(device))
 
     def __repr__(self) -> str:
         m = self._manifest
@@ -143,8 +152,7 @@ class Model:
             if len(record.times) > 1 and record.times.step != m.step_seconds:
                 raise InputError(
                     f"{record.name}: has a time step of {duration_label(record.times.step)}, "
-                    "but the "
-                    f"model was trained on {duration_label(m.step_seconds)}; "
+                    f"but the model was trained on {duration_label(m.step_seconds)}; "
                     "give it data of that step"
                 )
         return records
@@ -170,12 +178,10 @@ class Model:
             output.create()
             with progress("apply", sum(len(record.times) for record in records)) as advance:
                 for member, record in enumerate(records):
-                    times, stream = (
-                        self._times(record),
-                        Stream(record, self._manifest.layout.coarse),
-                    )
+                    times = self._times(record)
+                    reader = ForwardReader(record, self._manifest.layout.coarse)
                     for start, stop, places in product.pieces(times):
-                        stretch = chain.debias(stream.read, times, start, stop, stage)
+                        stretch = chain.debias(reader.read, times, start, stop, stage)
                         (fields,) = chain.outputs(stretch, stage, [(seed, member)])
                         output.write(member, places, fields)
                         excess, done = excess + chain.excess(stretch), done + stop - start

@@ -13,16 +13,16 @@ from raywx.sphere.regions import Layout
 Fitted = TypeVar("Fitted")
 
 
-def part_file(folder: Location, name: str) -> Location:
+def arrays_file(folder: Location, name: str) -> Location:
     return folder / f"{name}.safetensors"
 
 
-def write_part(folder: Location, name: str, model: Any) -> None:
-    part_file(folder, name).write_arrays(to_arrays(model))
+def write_fitted(folder: Location, name: str, model: Any) -> None:
+    arrays_file(folder, name).write_arrays(to_arrays(model))
 
 
-def read_part(kind: type[Fitted], folder: Location, name: str) -> Fitted:
-    return from_arrays(kind, part_file(folder, name).read_arrays())
+def read_fitted(kind: type[Fitted], folder: Location, name: str) -> Fitted:
+    return from_arrays(kind, arrays_file(folder, name).read_arrays())
 
 
 def level_folder(step2: Location, level: int) -> Location:
@@ -55,10 +55,10 @@ def read_downscaler(
     for level in layout.fine_levels:
         files = level_folder(folder, level)
         if settings.closed_form:
-            ridges[level] = part_file(files, "ridge").read_arrays()["weights"]
+            ridges[level] = arrays_file(files, "ridge").read_arrays()["weights"]
         if found := read_networks(files, downscale_wiring(layout, variables, settings, level)):
             networks[level] = found
         if settings.noise:
-            scatters[level] = read_part(Scatter, files, "noise")
-    units = read_part(Units, folder, "units")
+            scatters[level] = read_fitted(Scatter, files, "noise")
+    units = read_fitted(Units, folder, "units")
     return Downscaler(layout, units, settings.mode == "sequential", ridges, networks, scatters)

@@ -99,10 +99,8 @@ class Calibration:
         images = np.maximum.accumulate(knots + shifts - floor, axis=-1) + floor
 
         # The filter only moves variance between frequencies; the total is estimated better alone.
-        gain, weights = (
-            np.exp(applied[..., _GAINS]),
-            draft.power * ([1] + [2] * (SEGMENT // 2 - 1) + [1]),
-        )
+        gain = np.exp(applied[..., _GAINS])
+        weights = draft.power * ([1] + [2] * (SEGMENT // 2 - 1) + [1])
         moved = np.average(gain**2, axis=-1, weights=weights, keepdims=True)
         taps = zero_phase_taps(gain * np.exp(applied[..., _SCALE, None]) / np.sqrt(moved))
         return cls(draft.climatology, applied[..., _OFFSET, None], knots, images - knots, taps)

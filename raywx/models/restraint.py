@@ -69,9 +69,8 @@ def _moments(climatology: Climatology, members: Sequence[Series]) -> tuple[np.nd
         return blocks.mean(-1, np.float64).var(-1, ddof=1) / count
 
     moments = values.mean(-1, np.float64), climatology.log_scale[..., 0]
-    return np.stack(moments, -1), np.stack(
-        [variance_of_mean(anomalies), variance_of_mean(z**2 / 2)], -1
-    )
+    variances = variance_of_mean(anomalies), variance_of_mean(z**2 / 2)
+    return np.stack(moments, -1), np.stack(variances, -1)
 
 
 def on_grids(grids: Sequence[tuple[tuple[int, int], float, bool]]) -> Average:

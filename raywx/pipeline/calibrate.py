@@ -13,7 +13,7 @@ from raywx.inference.chain import open_chain
 from raywx.inference.extent import Extent
 from raywx.inference.levels import Sizes
 from raywx.inference.manifest import Manifest, Stage
-from raywx.inference.parts import part_file, write_part
+from raywx.inference.parts import arrays_file, write_fitted
 from raywx.models.arrays import join
 from raywx.models.calibration import Calibration, Draft
 from raywx.models.restraint import NEIGHBORHOOD, on_grids
@@ -55,11 +55,11 @@ def calibrate(plan: Plan, team: Team, stage: Stage) -> None:
     if stage == "debiased":
         extents = team.map(None, partial(_extent, plan, manifest), plan.gcm)
         counts = [len(member.times) for member in plan.gcm]
-        write_part(folder, "extent", Extent.merged(zip(extents, counts, strict=True)))
-    elif manifest.calibrate and not part_file(folder, "levels").exists():
+        write_fitted(folder, "extent", Extent.merged(zip(extents, counts, strict=True)))
+    elif manifest.calibrate and not arrays_file(folder, "levels").exists():
         wanted, made = team.map("level sizes", partial(_level_variance, plan), [True, False])
         gains = np.sqrt(wanted / (made + 1e-60))[manifest.coarse_level :].clip(*_LEVEL_GAINS)
-        part_file(folder, "levels").write_arrays({"gains": gains.astype(np.float32)})
+        arrays_file(folder, "levels").write_arrays({"gains": gains.astype(np.float32)})
     if manifest.calibrate:
         samples = _samples(plan, manifest, stage)
         items = [(i, part) for i, sample in enumerate(samples) for part in sample.store.unwritten()]
@@ -71,17 +71,15 @@ def calibrate(plan: Plan, team: Team, stage: Stage) -> None:
         lat, lon = manifest.grid
         width = NEIGHBORHOOD * ring_spacing(manifest.coarse_level) / manifest.resolution
         average = on_grids([((len(lat), len(lon)), width, manifest.region.width == 360)])
-        write_part(folder, "calibration", Calibration.restrained(join(drafts), average))
+        write_fitted(folder, "calibration", Calibration.restrained(join(drafts), average))
     (folder / "done").write(b"")
     (folder / "samples").remove()
 
 
 def _samples(plan: Plan, manifest: Manifest, stage: Stage) -> list[_Sample]:
     """The reference's sample, then each GCM member's."""
-    samples, variables = (
-        [],
-        tuple(name for name in manifest.outputs if name != "wind_speed" or not manifest.winds),
-    )
+    samples = []
+    variables = tuple(n for n in manifest.outputs if n != "wind_speed" or not manifest.winds)
     compared = sum(int(member.roles.both.sum()) for member in plan.gcm)
     for i, member in enumerate([plan.reference, *plan.gcm]):
         times = member.times

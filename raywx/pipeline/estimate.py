@@ -149,27 +149,23 @@ def refuse_too_large(plan: Plan, trainings: list[Need]) -> None:
     """Stop a run that cannot fit. A local run folder means one machine, which is this one."""
     if (points := plan.manifest().points) > _MOST_POINTS:
         raise ConfigError(
-            f"the output grid has {points:,} points, "
-            f"past the limit of {_MOST_POINTS:,} (the globe at "
-            "0.25 degrees); raise output.resolution or narrow the region"
+            f"the output grid has {points:,} points, past the limit of {_MOST_POINTS:,} "
+            "(the globe at 0.25 degrees); raise output.resolution or narrow the region"
         )
     if not plan.root.is_local or in_submitted_job():
         return
     for one in trainings:
         if one.memory * one.shards > machine_memory():
             raise ConfigError(
-                f"{one.name} needs about {size(one.memory * one.shards)} "
-                f"of memory for {one.centers:,} "
-                f"centers, and this machine has {size(machine_memory())}; narrow the region, lower "
-                "fine_level, share weights, or use a cluster with an S3 run_dir"
+                f"{one.name} needs about {size(one.memory * one.shards)} of memory for "
+                f"{one.centers:,} centers, and this machine has {size(machine_memory())}; narrow "
+                "the region, lower fine_level, share weights, or use a cluster with an S3 run_dir"
             )
     existing = next(
         path for path in (Path(plan.root.url), *Path(plan.root.url).parents) if path.exists()
     )
-    wanted, free = (
-        sum(storage(plan, trainings).values()) + scratch(plan),
-        shutil.disk_usage(existing).free,
-    )
+    wanted = sum(storage(plan, trainings).values()) + scratch(plan)
+    free = shutil.disk_usage(existing).free
     if wanted > free and not (plan.root / "run.json").exists():
         raise ConfigError(
             f"{plan.root}: the run needs about {size(wanted)}, and its disk has {size(free)} free; "

@@ -168,10 +168,8 @@ class _Gatherer:
     def step2_alone(self) -> Step2Alone:
         downscaler, seed = self._chain.downscaler, self._manifest.seed
         count = min(len(self._test.times), self.most // 2, _PAIRED_STEPS)
-        times, coarse = (
-            self._test.times[:count],
-            self._test.read(slice(len(self._plan.layout.coarse)), 0, count),
-        )
+        times = self._test.times[:count]
+        coarse = self._test.read(slice(len(self._plan.layout.coarse)), 0, count)
 
         def run(model: Downscaler, keys: list[Key | None]) -> list[Fields]:
             parts = []
@@ -198,10 +196,8 @@ class _Gatherer:
         mask = Seasons.of(self._test.times).cover(store.times)
         member = store, mask | (mask.sum() < 2), (self._manifest.seed, 0)
         both = Sizes.of_reference(self._chain, self._test), Sizes.of_model(self._chain, [member])
-        spreads, snapshots = (
-            [np.sqrt(s.variance, dtype=np.float32) for s in both],
-            [s.first for s in both],
-        )
+        spreads = [np.sqrt(sizes.variance, dtype=np.float32) for sizes in both]
+        snapshots = [sizes.first for sizes in both]
         # With the levels standing in for time, these are fields like any other.
         maps = [self._on_grid(np.moveaxis(array, 0, -1)) for array in (*spreads, *snapshots)]
         return [Level(j, *(m[j - 1] for m in maps)) for j in self._plan.layout.patches]

@@ -91,8 +91,7 @@ def _within(reference: Record, config: Config, role: str) -> np.ndarray:
         if not (inside := times.within([period])).any():
             raise InputError(
                 f"{reference.name}: has no time in the {role} period [{', '.join(period)}]; "
-                "it runs "
-                f"from {times.label(0)} to {times.label(len(times) - 1)}, "
+                f"it runs from {times.label(0)} to {times.label(len(times) - 1)}, "
                 f"so change reference.{role}"
             )
         mask |= inside

@@ -32,8 +32,7 @@ class Plan:
         if not len(lat) or not len(lon):
             raise ConfigError(
                 "the region holds no multiple of output.resolution "
-                f"({config.resolution:g} degrees); "
-                "widen it or lower the resolution"
+                f"({config.resolution:g} degrees); widen it or lower the resolution"
             )
         check_points(config.evaluate.points, lat, lon)
         for file in {Location.of(file) for record in plan.inputs.records for file in record.files}:
@@ -85,8 +84,12 @@ class Plan:
         """Each part's and each result's hash of all that it depends on."""
         config, inputs, output = self.config, self.inputs, self.config.output
         common = (
-            *(inputs.reference.fingerprint, config.reference.validation, config.variables),
-            *(config.coarse_level, vars(self.region), config.seed),
+            inputs.reference.fingerprint,
+            config.reference.validation,
+            config.variables,
+            config.coarse_level,
+            vars(self.region),
+            config.seed,
         )
         gcm = [
             (r.fingerprint, bool(roles.train.any()))

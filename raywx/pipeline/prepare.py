@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from raywx.data.reader import Record
-from raywx.data.streaming import Part, write_part
+from raywx.data.streaming import Part, prepare_part
 from raywx.data.wavelets import WaveletStore
 from raywx.pipeline.plan import Plan
 from raywx.sphere.regions import Layout
@@ -30,6 +30,6 @@ def prepare(plan: Plan, team: Team, *, tests: bool = True) -> None:
                 own = record.select(slice(*store.parts[index]))
                 # A copy of the layout leaves its cached arrays behind.
                 parts.append(Part(own, replace(levels), replace(store, times=own.times), index))
-    team.tasks("prepare", write_part, parts)
+    team.tasks("prepare", prepare_part, parts)
     for store in open_stores.values():
         store.publish()

@@ -59,10 +59,7 @@ def run(config: Config, command: str) -> str:
     if last != "evaluate":
         return f"{last} is done: {plan.root}"
     scores = json.loads((plan.root / "scores.json").read())
-    return (
-        f"{summary(scores)}\n\nReport:  {plan.root / 'report.html'}\nOutputs: "
-        f"{plan.root / 'output'}"
-    )
+    return f"{summary(scores)}\n\nReport:  {plan.root}/report.html\nOutputs: {plan.root}/output"
 
 
 def _parts(plan: Plan) -> dict[str, Any]:
@@ -79,13 +76,9 @@ def _parts(plan: Plan) -> dict[str, Any]:
 
 def _last_stage(plan: Plan, command: str) -> str:
     if command == "run":
-        return (
-            "step2"
-            if not plan.inputs.gcm_test
-            else "evaluate"
-            if plan.inputs.reference_test
-            else "generate"
-        )
+        if not plan.inputs.gcm_test:
+            return "step2"
+        return "evaluate" if plan.inputs.reference_test else "generate"
     if command in ("generate", "evaluate"):
         planned_outputs(plan)
     if command == "evaluate" and not plan.inputs.reference_test:

@@ -9,7 +9,13 @@ import torch
 from raywx.data.history import History
 from raywx.data.wavelets import center_chunks
 from raywx.errors import InputError
-from raywx.inference.parts import debias_wiring, part_file, read_networks, read_part, write_part
+from raywx.inference.parts import (
+    arrays_file,
+    debias_wiring,
+    read_fitted,
+    read_networks,
+    write_fitted,
+)
 from raywx.models.arrays import join, select
 from raywx.models.climatology import Climatology, trend_reach
 from raywx.models.downscaler import Units
@@ -25,13 +31,13 @@ def step1(plan: Plan, team: Team) -> None:
     folder = plan.folder("step1")
     if (folder / "done").exists():
         return
-    if not part_file(folder, "bare-start").exists():
-        write_part(folder, "bare-start", _final_start(plan, team))
+    if not arrays_file(folder, "bare-start").exists():
+        write_fitted(folder, "bare-start", _final_start(plan, team))
     if not settled(folder, "step 1", plan.config.step1):
         train(problem(plan, team), team, plan.config.resources, folder)
-    write_part(folder, "start", _balanced(plan, team, read_part(Start, folder, "bare-start")))
+    write_fitted(folder, "start", _balanced(plan, team, read_fitted(Start, folder, "bare-start")))
     (folder / "done").write(b"")
-    part_file(folder, "bare-start").remove()
+    arrays_file(folder, "bare-start").remove()
 
 
 def problem(plan: Plan, team: Team) -> Debiasing:

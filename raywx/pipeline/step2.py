@@ -12,7 +12,7 @@ from raywx.data.split import spread
 from raywx.data.storage import Location
 from raywx.data.wavelets import WaveletStore, center_chunks
 from raywx.inference import parts
-from raywx.inference.parts import part_file, read_part, write_part
+from raywx.inference.parts import arrays_file, read_fitted, write_fitted
 from raywx.models.arrays import join
 from raywx.models.downscaler import FineLevel, Units
 from raywx.models.ridge import fit_ridge
@@ -31,10 +31,8 @@ def step2(plan: Plan, team: Team, folder: Location, watcher: Watcher | None = No
     config = plan.config
     predicted: dict[int, WaveletStore | None] = {}
     for level in plan.layout.fine_levels:
-        files, task = (
-            parts.level_folder(folder, level),
-            _problem(plan, team, folder, level, predicted),
-        )
+        files = parts.level_folder(folder, level)
+        task = _problem(plan, team, folder, level, predicted)
         predicted[level] = task.levels.predicted[level]
         if watcher or not settled(files, task.name, config.step2):
             train(task, team, config.resources, files, watcher)
@@ -48,7 +46,7 @@ def step2(plan: Plan, team: Team, folder: Location, watcher: Watcher | None = No
                 work = partial(_predict, task, files, store)
                 team.map(f"{task.name}, predictions", work, center_chunks(store.centers))
                 store.publish()
-        if config.step2.noise and not part_file(files, "noise").exists():
+        if config.step2.noise and not arrays_file(files, "noise").exists():
             work = partial(_fit_noise, plan, replace(task.levels, predicted=dict(predicted)), files)
             team.map(f"{task.name}, noise", work, [level])
     if not plan.layout.fine_levels:
@@ -71,7 +69,7 @@ def _problem(
         ridge.create_part(0, _CHUNK_STEPS)
         work = partial(_fit_ridge, levels, FineLevel(plan.layout, level), ridge)
         weights = team.map(f"{name}, ridge", work, center_chunks(ridge.centers))
-        part_file(files, "ridge").write_arrays({"weights": np.concatenate(weights)})
+        arrays_file(files, "ridge").write_arrays({"weights": np.concatenate(weights)})
         ridge.publish()
     wiring = parts.downscale_wiring(plan.layout, len(config.variables), config.step2, level)
     levels = replace(levels, predicted=above | {level: ridge})
@@ -87,12 +85,12 @@ def _store(plan: Plan, files: Location, level: int, name: str) -> WaveletStore:
 
 
 def _units(plan: Plan, team: Team, folder: Location) -> Units:
-    if not part_file(folder, "units").exists():
+    if not arrays_file(folder, "units").exists():
         found = team.map(
             None, partial(_measure, plan.reference.store), center_chunks(len(plan.layout))
         )
-        write_part(folder, "units", join(found))
-    return read_part(Units, folder, "units")
+        write_fitted(folder, "units", join(found))
+    return read_fitted(Units, folder, "units")
 
 
 def _measure(store: WaveletStore, centers: slice, device: torch.device) -> Units:
@@ -143,12 +141,11 @@ def _fit_noise(
     prediction = sample(levels.read, layout.span(level))
     residual, above = sample(levels.truth, layout.span(level)) - prediction, None
     if plan.config.step2.mode == "sequential" and level - 1 in layout.fine_levels:
-        above = sample(levels.truth, layout.span(level - 1)) - sample(
-            levels.read, layout.span(level - 1)
-        )
+        span = layout.span(level - 1)
+        above = sample(levels.truth, span) - sample(levels.read, span)
     coarse = sample(levels.truth, slice(0, len(layout.coarse)))
     times = roles.times[np.concatenate([np.arange(*piece) for piece in pieces])]
     fine = FineLevel(layout, level)
-    write_part(
+    write_fitted(
         files, "noise", fine.fit_scatter(levels.units, coarse, prediction, residual, above, times)
     )

@@ -23,26 +23,29 @@ def checked_device(gpu: bool) -> torch.device:
             found = "a {} (sm_{}{})".format(
                 torch.cuda.get_device_name(), *torch.cuda.get_device_capability()
             )
+        built = " ".join(torch.cuda.get_arch_list()) or "none"
         raise ClusterError(
-            f"a shard was given a GPU, but torch {torch.__version__} (built for "
-            f"{' '.join(torch.cuda.get_arch_list()) or 'none'}) cannot run on it: "
-            f"it found {found}: "
-            f"{str(error).strip().splitlines()[0]}; install torch's +cu126 build, "
-            "or set resources.gpus=0"
+            f"a shard was given a GPU, but torch {torch.__version__} (built for {built}) cannot "
+            f"run on it: it found {found}: {str(error).strip().splitlines()[0]}; "
+            "install torch's +cu126 build, or set resources.gpus=0"
         ) from None
     return torch.device("cuda")
 
 
 class ShardActor:
-    def start(self, cpus: int, gpu: bool) -> str:
+    def start(self, cpus: int, gpu: bool) -> None:
         torch.set_num_threads(cpus)
         self._device = checked_device(gpu)
         self._shard: Shard | None = None
-        return torch.cuda.get_device_name() if gpu else "CPU"
 
-    def load(self, index: int, problem: Problem, partition: Partition, block_mb: float) -> None:
+    def load(self, index: int, problem: Problem, partition: Partition, block_mb: float) -> str:
+        """Take a shard on, and say what will run its networks."""
         self.unload()
         self._shard = Shard(problem, partition, index, block_mb, self._device)
+        if self._device.type == "cuda":
+            return torch.cuda.get_device_name()
+        compiled = problem.wiring.network.backend(self._device) == "compiled"
+        return "CPU" if compiled else "CPU, without the faster C kernels, which need `cc`"
 
     def unload(self) -> None:
         self._shard = None

@@ -59,7 +59,8 @@ class Coordinator:
         """Give every actor its shard, with initial weights."""
         self._actors = self._team.actors()[: len(self.partition)]
         arguments = self._team.put(self.problem), self.partition, self._resources.block_mb
-        self._team.get([actor.load.remote(i, *arguments) for i, actor in enumerate(self._actors)])
+        loading = [actor.load.remote(i, *arguments) for i, actor in enumerate(self._actors)]
+        self._devices = "; ".join(sorted(set(self._team.get(loading))))
 
     def _each(self, method: str, *arguments: Any) -> list[Any]:
         return self._team.get([actor.call.remote(method, *arguments) for actor in self._actors])
@@ -95,9 +96,11 @@ class Coordinator:
         joined, wiring = np.concatenate(values), self.problem.wiring
         if len(bad := np.flatnonzero(~np.isfinite(joined))):
             others = f" and {len(bad) - 1} more" if len(bad) > 1 else ""
+            # Infinity marks a center's own fault, and NaN one that it has from a partner.
+            culprit = wiring.centers[bad[np.isinf(joined[bad]).argmax()]]
             raise TrainingError(
                 f"{self.problem.name}: the {what} is not finite at step {step} at "
-                f"{wiring.layout.describe(wiring.centers[bad[np.isinf(joined[bad]).argmax()]])}{others}"
+                f"{wiring.layout.describe(culprit)}{others}"
             )
         return float(joined.mean(dtype=np.float64))
 
@@ -108,7 +111,10 @@ class Coordinator:
         kept = f"step {history.best_step}" if history.best_step else "the start"
         log.info(
             "%s: kept %s, validation score %.4f (%.4f at the start)",
-            *(history.name, kept, history.best_score, history.scores[0][1]),
+            history.name,
+            kept,
+            history.best_score,
+            history.scores[0][1],
         )
         return history
 
@@ -116,11 +122,9 @@ class Coordinator:
         self.load()
         history = self._resume(Checkpoints(folder))
         name, settings = self.problem.name, self.problem.wiring.settings
-        log.info(
-            "%s: %d centers on %d shard%s (%s)",
-            *(name, len(self.problem.wiring.centers), len(self._actors)),
-            *("s" * (len(self._actors) > 1), self._team.device),
-        )
+        shards = f"{len(self._actors)} shard" + "s" * (len(self._actors) > 1)
+        centers = len(self.problem.wiring.centers)
+        log.info("%s: %d centers on %s (%s)", name, centers, shards, self._devices)
         try:
             with progress(name, settings.steps, history.step) as advance:
                 self._loop(history, folder, advance, watcher)

@@ -36,7 +36,6 @@ class Team:
         self._shards, self._resources, self.guard = shards, resources, guard
         self._gpus, self._ready, self._failures = resources.gpus, False, 0
         self._actors: list[Any] = []
-        self.device = ""
 
     def connect(self, copies: int = 1) -> None:
         """Have Ray up with one worker, and settle what the config leaves to the cluster."""
@@ -56,9 +55,8 @@ class Team:
         self._shards = self._shards or min(max(self.room, 1), _MOST_AUTOMATIC_SHARDS)
         if cluster.is_private() and self._gpus and self.room < self._shards:
             raise ClusterError(
-                f"{self.request(self._shards)} can never be had: "
-                f"this machine has {have.get('GPU', 0):g} GPUs; "
-                "lower shards or resources.gpus"
+                f"{self.request(self._shards)} can never be had: this machine has "
+                f"{have.get('GPU', 0):g} GPUs; lower shards or resources.gpus"
             )
         self._ready = True
 
@@ -94,7 +92,7 @@ class Team:
             )
             self._actors = [kind.remote() for _ in range(size)]
             started = [a.start.remote(self._resources.cpus, bool(self._gpus)) for a in self._actors]
-            self.device = ", ".join(sorted(set(self._await(started, self.request(size)))))
+            self._await(started, self.request(size))
         return self._actors
 
     def _await(self, references: list[Any], request: str) -> list[Any]:
@@ -156,8 +154,7 @@ class Team:
                 if self._failures > self._resources.max_failures:
                     raise ClusterError(
                         f"workers were lost {self._failures} times in a row (last: {loss}); "
-                        "if they "
-                        "run out of memory, use more shards; the same command resumes"
+                        "if they run out of memory, use more shards; the same command resumes"
                     ) from None
                 log.warning("a worker was lost (%s); replacing it and going on", loss)
             else:

@@ -62,11 +62,11 @@ def test_spells_end_at_gaps():
 def test_footprints_join_across_the_seam_and_add_up_to_the_sphere():
     extreme = np.zeros((1, 37, 72), bool)
     extreme[0, 18, [0, 71]] = True
-    cell = 6371**2 * np.radians(5) * 2 * np.sin(np.radians(2.5))
+    cell = 6371.2**2 * np.radians(5) * 2 * np.sin(np.radians(2.5))
     side = side_of(axis(1))
     assert events.footprints(extreme, GLOBE, side)["value"] == pytest.approx(2 * cell)
     everywhere = events.footprints(np.ones_like(extreme), GLOBE, side)
-    assert everywhere["value"] == pytest.approx(4 * np.pi * 6371**2)
+    assert everywhere["value"] == pytest.approx(4 * np.pi * 6371.2**2)
 
 
 def test_joint_tails_of_independent_and_of_opposite_fields():

@@ -109,7 +109,9 @@ def test_prepare_and_generate_resume_where_they_stopped(
 ):
     for name in {folder, "output"}:
         shutil.rmtree(copied / name)
-    calls = counted(monkeypatch, module, "write_part" if module is prepare else "_write", stop_at=2)
+    calls = counted(
+        monkeypatch, module, "prepare_part" if module is prepare else "_write", stop_at=2
+    )
     with pytest.raises(Interrupted):
         run_here(data, copied, "generate")
     assert not list((copied / folder).glob("*/zarr.json"))

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from raywx.config.secrets import bare_urls
 from raywx.data.reader.files import Contents, File, Index, Variable, plain
-from raywx.data.reader.locations import without_secrets
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -16,7 +16,7 @@ class DatasetFile(File):
     def __init__(self, dataset: "xr.Dataset") -> None:
         self.dataset = dataset
         origin = dataset.encoding.get("source")
-        self.path = without_secrets(origin) if isinstance(origin, str) else None
+        self.path = bare_urls(origin) if isinstance(origin, str) else None
         self.name = f"the Dataset from {self.path}" if self.path else "the Dataset"
         self.version = None
 

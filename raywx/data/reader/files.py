@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from raywx.data.reader.locations import Location, reading, version
+from raywx.data.reader.addresses import Address, reading, version
 from raywx.errors import InputError
 
 Index = tuple[slice, ...]
@@ -102,16 +102,16 @@ class File(ABC):
 class SingleFile(File):
     """A format that keeps everything in one file."""
 
-    def __init__(self, location: Location, info: dict[str, Any]) -> None:
-        self.location = location
-        self.name = self.path = location.name
+    def __init__(self, address: Address, info: dict[str, Any]) -> None:
+        self.address = address
+        self.name = self.path = address.name
         self.size: int = info["size"]
         self.version = version(info)
 
     @contextmanager
     def open(self) -> Iterator[Contents]:
         with reading(self.name):
-            fs, path = self.location.resolve()
+            fs, path = self.address.resolve()
             if version(fs.info(path)) != self.version:
                 raise InputError(
                     f"{self.name}: changed while it was being read; run again once it is complete"

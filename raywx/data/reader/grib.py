@@ -7,8 +7,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from raywx.data.reader.addresses import DAMAGED, Address
 from raywx.data.reader.files import Contents, Index, Inventory, SingleFile, Variable
-from raywx.data.reader.locations import DAMAGED, Location
 from raywx.data.times import DAY, day_number
 from raywx.errors import InputError
 from raywx.sphere.grids import gaussian_latitudes
@@ -33,15 +33,15 @@ class GribFile(SingleFile):
     Spherical harmonics and reduced Gaussian fields are put, without loss, on a full Gaussian grid.
     """
 
-    def __init__(self, location: Location, info: dict[str, Any]) -> None:
-        super().__init__(location, info)
+    def __init__(self, address: Address, info: dict[str, Any]) -> None:
+        super().__init__(address, info)
         self.variables: dict[str, Variable] = {}
         self.coordinates: dict[str, np.ndarray] = {}
         # (time, member, level, start and length) of each array's messages.
         self.places: dict[str, np.ndarray] = {}
         groups: dict[tuple[str, str, str], list[_Message]] = defaultdict(list)
         attrs, grids = {}, {}
-        with location.open() as stream:
+        with address.open() as stream:
             for start, data in _messages(stream, self.name):
                 message = _decoded(data, self.name)
                 short, cf = message.get("shortName"), message.get("cfVarName", "unknown")
@@ -118,7 +118,7 @@ class GribFile(SingleFile):
 class _Grib(Contents):
     def __init__(self, file: GribFile) -> None:
         self._file = file
-        self._stream = file.location.open()
+        self._stream = file.address.open()
 
     @property
     def attrs(self) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from raywx.data.reader import clocks, names
+from raywx.data.reader.addresses import DAMAGED
 from raywx.data.reader.files import Contents, File, Variable, plain
-from raywx.data.reader.locations import DAMAGED
 from raywx.data.reader.packing import coordinate_values
 from raywx.data.reader.vertical import VerticalLevel, levels_of
 from raywx.errors import InputError

@@ -9,8 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from raywx.data.reader.addresses import DAMAGED
 from raywx.data.reader.files import Contents, Index, SingleFile, Variable, plain
-from raywx.data.reader.locations import DAMAGED
 from raywx.errors import InputError
 
 _TYPES = dict(enumerate(["i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"], 1))
@@ -20,7 +20,7 @@ _SMALL_RECORD = 2**15
 
 class Netcdf3File(SingleFile):
     def _open(self) -> Contents:
-        stream = self.location.open()
+        stream = self.address.open()
         try:
             return _Netcdf3(stream, self.name, self.size)
         except BaseException:

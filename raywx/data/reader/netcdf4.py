@@ -7,8 +7,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from raywx.data.reader.addresses import DAMAGED, Address
 from raywx.data.reader.files import Contents, Index, SingleFile, Variable, plain
-from raywx.data.reader.locations import DAMAGED, Location
 from raywx.errors import InputError
 
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_", "REFERENCE_LIST", "_Netcdf4", "_NC", "_nc3")
@@ -17,20 +17,20 @@ _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 class Netcdf4File(SingleFile):
     def _open(self) -> Contents:
-        return _Netcdf4(self.location)
+        return _Netcdf4(self.address)
 
 
 class _Netcdf4(Contents):
-    def __init__(self, location: Location) -> None:
-        self._location = location
+    def __init__(self, address: Address) -> None:
+        self._address = address
         with ExitStack() as stack:
-            stream = stack.enter_context(location.open())
+            stream = stack.enter_context(address.open())
             try:
                 self._file = stack.enter_context(h5py.File(stream, "r"))
             except OSError as error:
                 if "truncated" not in str(error):
                     raise
-                raise InputError(f"{location.name}: is truncated; {DAMAGED}") from error
+                raise InputError(f"{address.name}: is truncated; {DAMAGED}") from error
             self._handles = stack.pop_all()
 
     @property
@@ -61,15 +61,15 @@ class _Netcdf4(Contents):
         filters = [pipeline.get_filter(i)[0] for i in range(pipeline.get_nfilters())]
         if all(h5py.h5z.filter_avail(code) for code in filters):
             return np.asarray(array[index])
-        if not self._location.is_local:
+        if not self._address.is_local:
             raise InputError(
-                f"{self._location.name}: the compression of {name} can be read only from a local "
+                f"{self._address.name}: the compression of {name} can be read only from a local "
                 "file; download it, or compress it with zlib"
             )
         # The NetCDF library ships the filters that h5py lacks, such as Zstandard.
         import netCDF4
 
-        with netCDF4.Dataset(self._location.url) as dataset:
+        with netCDF4.Dataset(self._address.url) as dataset:
             dataset.set_auto_maskandscale(False)
             return np.asarray(dataset[name][index])
 

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from raywx.config.secrets import bare_urls
 from raywx.config.sources import Source
+from raywx.data.reader.addresses import locate
 from raywx.data.reader.datasets import DatasetFile
 from raywx.data.reader.files import File
 from raywx.data.reader.formats import identify
-from raywx.data.reader.locations import locate, without_secrets
 from raywx.data.reader.record import Record
 from raywx.data.reader.survey import FROM_WINDS, WINDS, Finding, Survey
 from raywx.data.reader.timelines import join
@@ -18,14 +19,6 @@ from raywx.errors import InputError, RaywxWarning
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_DERIVED_ATTRS = {
-    "vorticity": {
-        "long_name": "relative vorticity",
-        "standard_name": "atmosphere_relative_vorticity",
-    },
-    "divergence": {"long_name": "divergence", "standard_name": "divergence_of_wind"},
-}
 
 
 def open_source(
@@ -44,7 +37,7 @@ def open_source(
     files: Iterable[File]
     if isinstance(source, Source):
         more = f" and {len(source.path) - 1} more" if len(source.path) > 1 else ""
-        name, files = without_secrets(source.path[0]) + more, map(identify, locate(source))
+        name, files = bare_urls(source.path[0]) + more, map(identify, locate(source))
     else:
         file = DatasetFile(source)
         name, files, source = file.name, [file], Source.model_validate(file.name)
@@ -57,7 +50,7 @@ def open_source(
         first = findings[keys[0]][0]
         usual = "s-1" if variable in FROM_WINDS else canonical(_units(first, variable, source))
         wanted[variable] = (units or {}).get(variable, usual)
-        variable_attrs[variable] = dict(_DERIVED_ATTRS.get(variable) or _descriptions(first))
+        variable_attrs[variable] = {} if variable in FROM_WINDS else _descriptions(first)
         if keys == WINDS:
             scales[variable] = _conversion(name, variable, "s-1", wanted[variable], variable)[0]
     for key, found in findings.items():

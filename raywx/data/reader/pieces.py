@@ -5,8 +5,8 @@ from math import prod
 
 import numpy as np
 
+from raywx.data.reader.addresses import reading
 from raywx.data.reader.files import Contents, File, Index
-from raywx.data.reader.locations import reading
 from raywx.data.reader.packing import Packing
 from raywx.sphere.grids import Grid
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from raywx.config.sources import Source, date_fields
 from raywx.data.reader import names
+from raywx.data.reader.addresses import reading
 from raywx.data.reader.files import Contents, File, Inventory
 from raywx.data.reader.layouts import Layout
-from raywx.data.reader.locations import reading
 from raywx.data.reader.packing import Packing
 from raywx.data.reader.pieces import Piece
 from raywx.data.reader.vertical import VerticalLevel, listing, parse_choice

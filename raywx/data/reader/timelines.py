@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from raywx.data.reader import clocks
-from raywx.data.reader.locations import DAMAGED
+from raywx.data.reader.addresses import DAMAGED
 from raywx.data.reader.padding import without_padding
 from raywx.data.reader.pieces import Piece
 from raywx.data.reader.streams import OpenFiles, Stream, Timeline

@@ -16,6 +16,7 @@ import zarr
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
+from raywx.data.reader.addresses import DAMAGED, Address, version
 from raywx.data.reader.files import (
     Contents,
     File,
@@ -24,7 +25,6 @@ from raywx.data.reader.files import (
     MissingChunkError,
     Variable,
 )
-from raywx.data.reader.locations import DAMAGED, Location, version
 
 # Listing more objects than this, a thousand to a request, would make opening slow.
 LISTING_LIMIT = 200_000
@@ -32,14 +32,14 @@ _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
 
 
 class ZarrFile(File):
-    def __init__(self, location: Location, info: dict[str, Any]) -> None:
-        self.location = location
-        self.name = self.path = location.name
+    def __init__(self, address: Address, info: dict[str, Any]) -> None:
+        self.address = address
+        self.name = self.path = address.name
         self.version = version(info)
         self.format = 3 if info["name"].endswith("zarr.json") else 2
 
     def _open(self) -> Contents:
-        return _Zarr(self.location, self.format)
+        return _Zarr(self.address, self.format)
 
 
 class _ReadOnlyStore(Store):
@@ -48,10 +48,10 @@ class _ReadOnlyStore(Store):
     supports_writes = supports_deletes = False
     supports_listing = True
 
-    def __init__(self, location: Location, strict: bool) -> None:
+    def __init__(self, address: Address, strict: bool) -> None:
         super().__init__(read_only=True)
-        self.location, self.strict = location, strict
-        self.fs, self.root = location.resolve()
+        self.address, self.strict = address, strict
+        self.fs, self.root = address.resolve()
 
     def __eq__(self, other: object) -> bool:
         return self is other
@@ -73,7 +73,7 @@ class _ReadOnlyStore(Store):
         except (FileNotFoundError, NotADirectoryError, KeyError):
             if self.strict and not key.endswith(_METADATA):
                 raise MissingChunkError(
-                    f"{self.location.name}: the chunk {key} is missing; {DAMAGED}"
+                    f"{self.address.name}: the chunk {key} is missing; {DAMAGED}"
                 ) from None
             return None
         return prototype.buffer.from_bytes(data)
@@ -106,15 +106,15 @@ class _ReadOnlyStore(Store):
 
 
 class _Zarr(Contents):
-    def __init__(self, location: Location, zarr_format: Any) -> None:
-        self._location, self._format = location, zarr_format
-        self._strict, self._lenient = (_ReadOnlyStore(location, s) for s in (True, False))
+    def __init__(self, address: Address, zarr_format: Any) -> None:
+        self._address, self._format = address, zarr_format
+        self._strict, self._lenient = (_ReadOnlyStore(address, s) for s in (True, False))
         self._arrays: dict[str, zarr.Array] = {}
 
     @cached_property
     def _group(self) -> zarr.Group:
         # Consolidated metadata can be stale, so it is used only where it saves requests.
-        consolidated = False if self._location.is_local else None
+        consolidated = False if self._address.is_local else None
         return zarr.open_group(
             self._lenient, mode="r", zarr_format=self._format, use_consolidated=consolidated
         )
@@ -151,7 +151,7 @@ class _Zarr(Contents):
         suspects = values == rare
         if suspects.any() and (np.asarray(array[index])[suspects] != rare).any():
             raise MissingChunkError(
-                f"{self._location.name}: a chunk is missing from a shard of {name}; {DAMAGED}"
+                f"{self._address.name}: a chunk is missing from a shard of {name}; {DAMAGED}"
             )
         return values
 
@@ -170,7 +170,7 @@ class _Zarr(Contents):
         array = self._array(name)
         shape = array.shards or array.chunks
         counts = [-(-n // size) for n, size in zip(array.shape, shape, strict=True)]
-        if prod(counts) > LISTING_LIMIT or self._location.is_web:
+        if prod(counts) > LISTING_LIMIT or self._address.is_web:
             return None
         folder = f"{self._strict.root}/{name}"
         present, digest = np.zeros(counts, bool), hashlib.sha256()

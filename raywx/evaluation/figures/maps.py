@@ -137,10 +137,8 @@ class Atlas:
                 if field is None:
                     ax.text(left + width / 2, top + height / 2, "no data", ha="center")
                     continue
-                extent, painted = (
-                    (left, left + width, top, top + height),
-                    self._painted(field, scale),
-                )
+                extent = left, left + width, top, top + height
+                painted = self._painted(field, scale)
                 images.append(ax.imshow(painted, extent=extent, origin="lower", aspect="auto"))
                 coast = self.projection.coast * (width, height) + (left, top)
                 (line,) = ax.plot(*coast.T, color=INK, linewidth=0.45)

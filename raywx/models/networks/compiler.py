@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import hashlib
-import logging
 import os
 import platform
 import shlex
@@ -12,7 +11,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-logger = logging.getLogger(__name__)
+from raywx.progress import log
 
 _SOURCES = Path(__file__).with_name("kernels")
 # No -ffast-math: the kernels rely on NaN comparing false and on the order of their sums.
@@ -45,7 +44,7 @@ def _load(name: str, compiler: str) -> ctypes.CDLL | None:
             return _load_from(Path(scratch) / filename, name, command)
     except (OSError, ValueError, subprocess.SubprocessError) as error:
         lines = (getattr(error, "stderr", None) or b"").decode(errors="replace").splitlines()
-        logger.warning(
+        log.warning(
             "The %s runs in plain torch, which is slower on a CPU: `%s` could not build its "
             "kernel (%s). Install gcc or clang, or set RAYWX_NO_COMPILE=1 to silence this.",
             name.upper(),

@@ -9,6 +9,7 @@ from typing import IO, Any
 
 import fsspec
 
+from raywx.config.secrets import bare_urls
 from raywx.config.sources import Source
 from raywx.errors import InputError, RaywxError
 
@@ -16,12 +17,6 @@ from raywx.errors import InputError, RaywxError
 _READ_AHEAD = 2**18
 _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "CRC")
 DAMAGED = "download or copy it again"
-
-
-def without_secrets(text: str) -> str:
-    """Text with the user, password and query of every URL removed."""
-    text = re.sub(r"(?<=://)[^/\s]*@", "", text)
-    return re.sub(r"(https?://[^\s?]*)\?[^\s'\"]*", r"\1", text)
 
 
 def version(info: dict[str, Any]) -> str:
@@ -40,7 +35,7 @@ def reading(name: str) -> Iterator[None]:
     except FileNotFoundError as error:
         raise InputError(f"{name}: no such file; check the path") from error
     except Exception as error:
-        detail = without_secrets(" ".join(str(error).split()))[:200] or type(error).__name__
+        detail = bare_urls(" ".join(str(error).split()))[:200] or type(error).__name__
         if isinstance(error, ImportError):
             mend = "install the package that it needs"
         elif isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
@@ -55,15 +50,15 @@ def reading(name: str) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Location:
-    """One file or store. It holds no connection, so that it can go to another process."""
+class Address:
+    """An input file or store, with the user's storage options. It can go to another process."""
 
     url: str = field(repr=False)
     options: dict[str, Any] = field(repr=False)
 
     @property
     def name(self) -> str:
-        return without_secrets(self.url)
+        return bare_urls(self.url)
 
     @property
     def is_local(self) -> bool:
@@ -86,7 +81,7 @@ class Location:
         try:
             return fsspec.url_to_fs(self.url, **options)
         except (TypeError, ValueError) as error:
-            cause = without_secrets(" ".join(str(error).split()))
+            cause = bare_urls(" ".join(str(error).split()))
             raise InputError(
                 f"{self.name}: {cause}; check the URL and `storage_options`"
             ) from error
@@ -101,20 +96,20 @@ class Location:
         return stream
 
 
-def locate(source: Source) -> list[Location]:
+def locate(source: Source) -> list[Address]:
     """The files and stores of a source, each once, in the order of their names."""
-    found: dict[str, Location] = {}
+    found: dict[str, Address] = {}
     for pattern in source.path:
         pattern = pattern.removeprefix("file://")
         if "://" not in pattern:
             pattern = os.path.abspath(os.path.expanduser(pattern))
-        given = Location(pattern.rstrip("/"), source.storage_options)
+        given = Address(pattern.rstrip("/"), source.storage_options)
         with reading(given.name):
-            found |= {url: Location(url, source.storage_options) for url in _matches(given)}
+            found |= {url: Address(url, source.storage_options) for url in _matches(given)}
     return [found[url] for url in sorted(found)]
 
 
-def _matches(pattern: Location) -> list[str]:
+def _matches(pattern: Address) -> list[str]:
     fs, path = pattern.resolve()
     is_glob = "*" in path.partition("?")[0] if pattern.is_web else re.search(r"[*?\[]", path)
     if not is_glob or fs.exists(path):

@@ -1,0 +1,143 @@
+"""The subcommands of `raywx`."""
+
+import enum
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+import raywx
+from raywx.cli.stages import STAGES, demo_config, do, file_config
+from raywx.errors import ConfigError
+from raywx.progress import log
+
+app = typer.Typer(
+    help="Debias and downscale coarse climate-model runs. Try `raywx demo` first.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+ConfigPath = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML file or URL.")]
+RunDir = Annotated[str, typer.Argument(metavar="RUN_DIR", help="A run folder, local or on S3.")]
+Overrides = Annotated[
+    list[str] | None, typer.Argument(metavar="[key=value]...", help="Such as step1.steps=20.")
+]
+
+
+class Stage(enum.StrEnum):
+    debiased = "debiased"
+    full = "full"
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"raywx {raywx.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Holds the options that come before a command."""
+
+
+@app.command()
+def demo(
+    overrides: Overrides = None,
+    out: Annotated[str, typer.Option(metavar="DIR", help="The run folder.")] = "raywx-demo",
+) -> None:
+    """Run the whole job on small synthetic data."""
+    do("run", demo_config(out, overrides))
+
+
+@app.command()
+def init(
+    gcm: Annotated[
+        list[str],
+        typer.Option(metavar="PATH", help="A GCM member: a path, glob or URL. Repeat it."),
+    ],
+    reference: Annotated[str, typer.Option(metavar="PATH", help="The reanalysis.")],
+    config: ConfigPath = "raywx.yaml",
+    variable: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Default: vorticity and divergence.")
+    ] = None,
+    vertical_level: Annotated[
+        str | None,
+        typer.Option(metavar="LEVEL", help="Such as 850hPa, for files that hold several."),
+    ] = None,
+) -> None:
+    """Write a commented starting config for your files."""
+    from raywx.pipeline.init import init
+
+    print(init(config, gcm, reference, variable or [], vertical_level))
+
+
+@app.command()
+def check(
+    config: ConfigPath,
+    overrides: Overrides = None,
+    deep: Annotated[
+        bool, typer.Option("--deep", help="Read every field, however many there are.")
+    ] = False,
+) -> None:
+    """Validate the config and the inputs; estimate centers, memory and storage."""
+    loaded = file_config(config, overrides)
+    from raywx.pipeline.check import check
+
+    print(check(loaded, deep))
+
+
+def _stage_command(stage: str) -> Callable[..., None]:
+    def command(config: ConfigPath, overrides: Overrides = None) -> None:
+        do(stage, file_config(config, overrides))
+
+    return command
+
+
+for _name, _help in STAGES.items():
+    app.command(_name, help=_help)(_stage_command(_name))
+
+
+@app.command()
+def apply(
+    run_dir: RunDir,
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="INPUT", help="A GCM run: a path, glob or URL, or a {source: mapping}."
+        ),
+    ],
+    output: Annotated[
+        str, typer.Argument(metavar="OUTPUT", help="A new Zarr store, or a .nc file.")
+    ],
+    stage: Annotated[Stage, typer.Option(help="Stop after Step 1, or do both steps.")] = Stage.full,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="Of the noise. Default: the run's.")
+    ] = None,
+) -> None:
+    """Apply a trained run to a new GCM run of any length, without Ray."""
+    import yaml
+
+    try:
+        described = yaml.safe_load(source) if source.startswith("{") else source
+    except yaml.YAMLError:
+        raise ConfigError(
+            f"{source}: is no source mapping; write {{path: a.nc, vertical_level: 850hPa}}"
+        ) from None
+    raywx.load(run_dir).apply(described, output, stage.value, seed)
+    if seed is None and stage is Stage.full:
+        log.info("used the run's seed; GCM runs of the same dates each need a --seed of their own")
+    print(f"wrote {output}")
+
+
+@app.command()
+def status(run_dir: RunDir) -> None:
+    """Say what is done, what is running, and how the losses stand."""
+    from raywx.pipeline.status import status
+
+    print(status(run_dir))

@@ -1,0 +1,41 @@
+"""What the commands and the job scripts share: getting a config, and doing a stage with it."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from raywx.config.schema import Config
+
+STAGES = {
+    "run": "Do every stage that is not yet done. The same command resumes.",
+    "prepare": "Turn the inputs into wavelet stores.",
+    "step1": "Train Step 1, which debiases the coarse levels.",
+    "step2": "Train Step 2, which rebuilds the fine levels.",
+    "generate": "Write output/debiased.zarr and output/full.zarr for the test members.",
+    "evaluate": "Write scores.json and report.html.",
+    "tune": "Sweep settings with Ray Tune, and write best.yaml.",
+}
+
+
+def file_config(path: str, overrides: list[str] | None) -> "Config":
+    from raywx.config.loading import load_config
+    from raywx.training.cluster import in_submitted_job
+
+    return load_config(path, overrides or (), absolute_run_dir=in_submitted_job())
+
+
+def do(stage: str, config: "Config") -> None:
+    if stage == "tune":
+        from raywx.pipeline.tune import tune
+
+        tune(config, print)
+    else:
+        from raywx.pipeline.run import run
+
+        print(run(config, stage))
+
+
+def demo_config(run_dir: str, overrides: list[str] | None) -> "Config":
+    from raywx.pipeline import demo
+    from raywx.training.cluster import in_submitted_job
+
+    return demo.demo_config(run_dir, overrides or (), in_submitted_job())
