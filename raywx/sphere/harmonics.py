@@ -8,7 +8,7 @@ grid; `from_projection` and `winds_from_projections` finish with the Legendre tr
 """
 
 from contextlib import AbstractContextManager
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from math import isqrt
 
 import numpy as np
@@ -246,30 +246,33 @@ def _synthesize(harmonics: np.ndarray, lat: ArrayLike, lon: ArrayLike) -> np.nda
     flat = np.asarray(harmonics, np.complex128).reshape(-1, *harmonics.shape[-2:])
     fields = np.zeros((len(flat), components, len(rings), len(lon)))
     if fields.size and band_limit >= components:
-        block = max(1, _BLOCK // (components * len(rings) * max(len(lon), 2 * band_limit)))
-        batch = max(block, _TABLE_FIELDS)
+        each = components * len(rings) * max(len(lon), 2 * band_limit)
+        block = max(_TABLE_FIELDS, _BLOCK // each)
         with _one_thread():
-            for first in range(0, len(flat), batch):
-                spectra = ring_spectra(flat[first : first + batch], band_limit, rings)
-                out = fields[first : first + batch]
-                for start in range(0, len(out), block):
-                    out[start : start + block] = _along_rings(spectra[start : start + block], lon)
+            for start in range(0, len(flat), block):
+                spectra = ring_spectra(flat[start : start + block], band_limit, rings)
+                _along_rings(spectra, lon, fields[start : start + block])
     return fields.reshape(*harmonics.shape[:-1], len(rings), len(lon))
 
 
-def _along_rings(spectra: np.ndarray, lon: np.ndarray) -> np.ndarray:
-    """Values (..., lon) from Fourier coefficients (..., order)."""
+def _along_rings(spectra: np.ndarray, lon: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` (..., lon) from Fourier coefficients (..., order), which are used up."""
     orders = spectra.shape[-1]
     circle = _circle(lon, orders)
     if circle is None:
         parts = np.ascontiguousarray(spectra).view(np.float64).reshape(-1, 2 * orders)
-        values = parts @ _waves_at(orders, lon.tobytes())
-        return values.reshape(*spectra.shape[:-1], len(lon))
+        np.matmul(parts, _waves_at(orders, lon.tobytes()), out=out.reshape(-1, len(lon)))
+        return
     count, columns = circle
-    padded = np.zeros((*spectra.shape[:-1], count // 2 + 1), np.complex128)
-    padded[..., :orders] = spectra * np.exp(1j * np.arange(orders) * np.radians(lon[0]))
-    values = fft.c2r(padded, axes=(padded.ndim - 1,), lastsize=count, forward=False)
-    return values if np.array_equal(columns, np.arange(count)) else values[..., columns]
+    if lon[0]:
+        spectra *= np.exp(1j * np.arange(orders) * np.radians(lon[0]))
+    if missing := count // 2 + 1 - orders:
+        spectra = np.pad(spectra, [(0, 0)] * (spectra.ndim - 1) + [(0, missing)])
+    transform = partial(fft.c2r, spectra, axes=(spectra.ndim - 1,), lastsize=count, forward=False)
+    if np.array_equal(columns, np.arange(count)):
+        transform(out=out)
+    else:
+        out[:] = transform()[..., columns]
 
 
 @lru_cache(maxsize=4)
@@ -283,7 +286,7 @@ def _circle(lon: np.ndarray, orders: int) -> tuple[int, np.ndarray] | None:
     if not 1e-3 < spacing <= 360:
         return None
     count = round(360 / spacing)
-    count *= -(-2 * orders // count)
+    count *= -(-(2 * orders - 1) // count)
     places = (lon - lon[0]) * count / 360
     if np.abs(places - np.rint(places)).max() > 1e-9 or orders * len(lon) < 64 * count:
         return None
