@@ -16,7 +16,7 @@ demo: install
 	$(BIN)/raywx demo
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --durations 15
 
 # Without the tests that start Ray.
 test-quick: install
