@@ -17,6 +17,10 @@ class StorageError(RaywxError):
     """A run folder or an output cannot be read or written safely."""
 
 
+class DamageError(StorageError):
+    """A stored file is missing or corrupt, as against out of reach."""
+
+
 class ClusterError(RaywxError):
     """Ray cannot give, or keeps losing, the resources that the job needs."""
 

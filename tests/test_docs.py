@@ -94,6 +94,7 @@ def test_the_demo_and_the_examples_run_from_a_wheel(tmp_path):
     run("bash", "-ec", "\n".join(blocks("docs/api.md", "sh")))
     assert all((work / name).exists() for name in ("storms.nc", "mine.yaml"))
 
-    # The tests of sweeps run these commands on less data. Here their arguments must be valid.
-    _, _, config, *overrides = blocks("docs/tuning.md", "sh")[0].splitlines()[0].split()
-    assert len(search_space.trials(load_config(str(work / config), overrides))) == 2
+    tune, best = blocks("docs/tuning.md", "sh")[0].splitlines()
+    run("bash", "-ec", f"{tune} && {best} step2.steps=5 reference.test=[]")
+    assert (work / "raywx-demo/sweep.png").exists()
+    assert load_config(str(work / "raywx-demo/config.yaml")).step1.steps == 10

@@ -36,7 +36,7 @@ SIGNATURES = {
     "load": "run_dir, *, device=None",
     "Model.debias": "self, ds",
     "Model.downscale": "self, ds, seed=None",
-    "Model.apply": "self, source, output, stage='full', seed=None",
+    "Model.apply": "self, source, output, *, stage='full', seed=None",
     "WaveletFrame": "levels",
     "WaveletFrame.analyze": "self, field, lat, lon",
     "WaveletFrame.synthesize": "self, coefficients, lat, lon",
@@ -50,7 +50,7 @@ COMMANDS = {
     "demo": "overrides --out",
     "init": "--gcm --reference config --variable --vertical-level",
     "check": "config overrides --deep",
-    "apply": "run_dir source output --stage --seed",
+    "apply": "run_dir source output --stage --seed --device",
     "status": "run_dir",
 }
 TRAINING = """steps learning_rate share_weights closed_form halo batch_steps validate_every patience
@@ -147,14 +147,14 @@ def test_the_same_config_and_inputs_keep_their_keys(data, monkeypatch):
     """With other keys, a run would leave its stored models and checkpoints aside and train anew."""
     gcm = xr.load_dataset(STORED / "format-1/gcm.nc").drop_encoding()
     (record,) = open_source(gcm, ["vorticity", "divergence"], level=1)
-    assert record.fingerprint[:16] == "b54b595a995221e6"
+    assert record.fingerprint[:16] == "55396a9b4f6d7809"
     monkeypatch.setattr(type(record), "fingerprint", "an input")
     plan = Plan.of(tiny.config(data, "run"))
     assert plan.reference.store.location.name == "3faf01f2a38f3b41.zarr"
     assert [plan.keys[name] for name in ("step1", "step2", "scores.json")] == [
         "a33498ccfc77e940",
         "6910dd87f5d6bd2c",
-        "580696d952a8b242",
+        "c4538af6eab1bc78",
     ]
 
 

@@ -68,9 +68,11 @@ class _Actor:
 class TeamHere:
     """A team whose actors are objects in this process. It spares most tests Ray's start."""
 
+    gpus = 0
+
     def __init__(self, shards=1, *_):
-        self.size = shards
-        self._actors = [_Actor() for _ in range(shards)]
+        self.size = shards or 1
+        self._actors = [_Actor() for _ in range(self.size)]
 
     def actors(self):
         return self._actors

@@ -29,6 +29,9 @@ reference:
   validation: [2009, 2010]
   test: [2011, 2018]
 
+# Holds 11 years of each data set. A worker has 32 GB or more.
+evaluate: {memory_gb: 12}
+
 # The cluster starts with no workers, so this number is what makes it grow.
 shards: 8
 resources:

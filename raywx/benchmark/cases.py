@@ -4,7 +4,7 @@ from typing import Any
 
 from raywx.config.loading import build_config
 from raywx.config.schema import Config
-from raywx.data.history import History, Piece
+from raywx.data.history import History, WeightFile
 from raywx.data.storage import Location
 from raywx.data.synthetic import GCM, TRUTH, Climate, write_weather
 from raywx.inference import parts
@@ -18,13 +18,14 @@ def synthetic_case(
     steps: dict[str, int],
     overrides: list[str],
     gcm: Climate = GCM,
+    hours: int = 6,
 ) -> Config:
     """A config over Western Europe. `steps` gives the lengths of train, test, reference, truth."""
     coarse, fine = levels
-    write_weather(folder / "train.zarr", gcm, coarse, steps["train"], 1)
-    write_weather(folder / "test.zarr", gcm, coarse, steps["test"], 2)
+    write_weather(folder / "train.zarr", gcm, coarse, steps["train"], 1, hours)
+    write_weather(folder / "test.zarr", gcm, coarse, steps["test"], 2, hours)
     times = write_weather(
-        folder / "reference.zarr", TRUTH, fine, steps["reference"] + steps["truth"], 3
+        folder / "reference.zarr", TRUTH, fine, steps["reference"] + steps["truth"], 3, hours
     )
     labels = [str(times[i])[:16] for i in (0, steps["reference"] - 1, -steps["truth"], -1)]
     values: dict[str, Any] = {
@@ -53,7 +54,7 @@ def fit_with_networks(config: Config) -> None:
     for folder, wiring in wirings.items():
         groups = wiring.group_range(slice(0, len(wiring.centers)))
         weights = wiring.network.initial(wiring.seeds(groups, 0))
-        piece = Piece("all.safetensors", groups.start, groups.stop)
+        piece = WeightFile("all.safetensors", groups.start, groups.stop)
         (folder / "networks" / piece.file).write_arrays({n: w.numpy() for n, w in weights.items()})
         History("benchmark", 0, best_step=1, finished=True, pieces=[piece]).write(
             folder / "training.json"

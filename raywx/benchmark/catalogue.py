@@ -1,6 +1,5 @@
 """Simulated years per core-hour from `apply`, beside xsdba's quantile mapping on the same grid."""
 
-import importlib.util
 import tempfile
 import warnings
 from functools import partial
@@ -14,6 +13,7 @@ from raywx.benchmark.cases import fit_with_networks, synthetic_case
 from raywx.benchmark.timing import seconds
 from raywx.config.schema import Resources
 from raywx.data.storage import Location
+from raywx.evaluation import has_baselines
 from raywx.inference.model import Model
 from raywx.training.team import Team
 
@@ -26,7 +26,7 @@ def years_per_core_hour(
     levels, length = ((3, 4), 256) if quick else ((5, 8), _STEPS_IN_A_YEAR)
     steps = {"train": 256, "test": length, "reference": 192, "truth": 0}
     config = synthetic_case(
-        folder, levels, steps, ["step1.steps=0", "step2.steps=0", f"preset={preset}"]
+        folder, levels, steps, ["step1.steps=0", "step2.steps=0", f"preset={preset}"], hours=3
     )
     fit_with_networks(config)
     team = Team(1, resources)
@@ -50,7 +50,7 @@ def _measure(source: Location, run_dir: Location, device: torch.device) -> dict[
         fields = xr.open_zarr(output, chunks=None).isel(member=0, drop=True).load()
         return {
             "raywx": ours,
-            "xsdba_eqm": _adjusting(fields) if importlib.util.find_spec("xsdba") else None,
+            "xsdba_eqm": _adjusting(fields) if has_baselines() else None,
         }
 
 

@@ -59,7 +59,7 @@ class PlainLoop:
 
 
 def compare(problem: Problem, device: torch.device, repeats: int, peak: float) -> dict[str, Any]:
-    block, network = Resources().block_mb, problem.wiring.network
+    block, network = Resources().block(device.type == "cuda"), problem.wiring.network
     shard = Shard(problem, Partition.of(problem, 1, block), 0, block, device)
     # With the last layer at its initial zero, every other gradient would be zero too.
     generator = torch.Generator().manual_seed(0)

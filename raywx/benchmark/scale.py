@@ -64,9 +64,7 @@ def step2_at_paper_size(folder: Location, quick: bool) -> dict[str, Any]:
 
 
 def _memory(problem: Problem, shards: int, measured: int) -> dict[str, float]:
-    need = estimate.need(
-        problem.name, problem, len(problem.reference.times), shards, Resources().block_mb
-    )
+    need = estimate.need(problem, len(problem.reference.times), shards, Resources().block(0))
     return {"shard_gb": measured / _GB, "estimate_over_measured": need.memory / measured}
 
 

@@ -8,7 +8,6 @@ import typer
 
 import raywx
 from raywx.cli.stages import STAGES, demo_config, do, file_config
-from raywx.errors import ConfigError
 from raywx.progress import log
 
 app = typer.Typer(
@@ -119,17 +118,12 @@ def apply(
     seed: Annotated[
         int | None, typer.Option(metavar="N", help="Of the noise. Default: the run's.")
     ] = None,
+    device: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Such as cpu or cuda:1. Default: any GPU.")
+    ] = None,
 ) -> None:
-    """Apply a trained run to a new GCM run of any length, without Ray."""
-    import yaml
-
-    try:
-        described = yaml.safe_load(source) if source.startswith("{") else source
-    except yaml.YAMLError:
-        raise ConfigError(
-            f"{source}: is no source mapping; write {{path: a.nc, vertical_level: 850hPa}}"
-        ) from None
-    raywx.load(run_dir).apply(described, output, stage.value, seed)
+    """Apply a trained run to a new GCM run of any length, without Ray. It resumes a Zarr."""
+    raywx.load(run_dir, device=device).apply(source, output, stage=stage.value, seed=seed)
     if seed is None and stage is Stage.full:
         log.info("used the run's seed; GCM runs of the same dates each need a --seed of their own")
     print(f"wrote {output}")

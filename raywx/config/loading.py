@@ -50,6 +50,17 @@ def build_config(
         raise ConfigError(" ".join(f"{name}: {error}".splitlines())) from None
 
 
+def load_source(value: Any) -> Source:
+    """A source from a path, a list of them, or a mapping, which may be YAML text in braces."""
+    try:
+        text = isinstance(value, str) and value.startswith("{")
+        return Source.model_validate(
+            _conform(parse(value) if text else value, Source, "source", "")
+        )
+    except ValidationError as error:
+        raise ConfigError(f"source.{_explain(error, Source)}") from None
+
+
 def with_values(config: Config, values: Mapping[str, Any]) -> Config:
     """A copy of `config` with each dotted key set as an override would set it."""
     return _build(config.model_dump(exclude_unset=True), list(values.items()), "", False)
@@ -238,11 +249,11 @@ def _build(values: Any, changes: list[tuple[str, Any]], base: str, absolute: boo
     return config
 
 
-def _explain(error: ValidationError) -> str:
+def _explain(error: ValidationError, root: type[Section] = Config) -> str:
     """The first mistake. Of a union's branches, the one whose shape the value has."""
     found = []
     for detail in error.errors():
-        annotation: Any = Config
+        annotation: Any = root
         key, branch = [], False
         for part in detail["loc"]:
             section = section_of(annotation)

@@ -90,10 +90,16 @@ class Resources(Section):
         None, ge=0, le=1, description="GPUs for each shard. Default: 1 if the cluster has any."
     )
     accelerator: str | None = Field(None, description="A Ray accelerator type, such as `V100`.")
-    block_mb: float = Field(256, gt=0, description="Working memory for one block of centers.")
+    block_mb: float | None = Field(
+        None, gt=0, description="Memory for a block of centers. Default: 256, or 2048 a whole GPU."
+    )
     wait_seconds: float = Field(900, gt=0, description="How long to wait for resources.")
     checkpoint_seconds: float = Field(60, ge=0, description="Time between checkpoints.")
     max_failures: int = Field(5, ge=0, description="Losses of a shard in a row that are made good.")
+
+    def block(self, gpus: float) -> float:
+        """`block_mb` for a shard with so many GPUs, which only large products keep busy."""
+        return self.block_mb or max(256, 2048 * gpus)
 
 
 class Config(Section):

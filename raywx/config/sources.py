@@ -73,7 +73,7 @@ class Source(Section):
         {}, description="Config variable (or `u`, `v`) to its name in the files."
     )
     units: dict[str, str] = Field(
-        {}, description="Config variable (or `u`, `v`) to its units, where the files lack them."
+        {}, description="Config variable (or `u`, `v`) to its units, in place of the files' own."
     )
     vertical_level: str | float | None = Field(
         None, description="Such as `850 hPa`, `85000 Pa` or `sigma 0.95`."

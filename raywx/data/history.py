@@ -13,7 +13,7 @@ _CHECKPOINTS_KEPT = 2
 
 
 @dataclass(frozen=True)
-class Piece:
+class WeightFile:
     """One shard's file, which holds the sets of weights from `start` to `stop`."""
 
     file: str
@@ -21,7 +21,9 @@ class Piece:
     stop: int
 
 
-def read_pieces(folder: Location, pieces: Sequence[Piece], groups: slice) -> dict[str, np.ndarray]:
+def read_pieces(
+    folder: Location, pieces: Sequence[WeightFile], groups: slice
+) -> dict[str, np.ndarray]:
     """The arrays of some sets of weights, whichever shards wrote them."""
     parts = [
         {
@@ -50,7 +52,7 @@ class History:
     scores: list[tuple[int, float]] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)  # of training, up to each score
     finished: bool = False
-    pieces: list[Piece] = field(default_factory=list)
+    pieces: list[WeightFile] = field(default_factory=list)
 
     @property
     def best_score(self) -> float:
@@ -66,7 +68,7 @@ class History:
     @classmethod
     def read(cls, location: Location, kind: str = "training") -> "History":
         values: dict[str, Any] = location.read_record(kind)
-        values["pieces"] = [Piece(**piece) for piece in values["pieces"]]
+        values["pieces"] = [WeightFile(**piece) for piece in values["pieces"]]
         for name in ("losses", "scores"):
             values[name] = [tuple(pair) for pair in values[name]]
         return cls(**values)

@@ -260,6 +260,3 @@ class MemoryOutput:
             )
         }
         self.dataset = xr.Dataset(variables, coordinates, {**product.attributes, **attributes})
-
-    def discard(self) -> None:
-        self._values = np.empty(0, np.float32)

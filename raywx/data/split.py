@@ -8,16 +8,10 @@ from raywx.data.times import TimeAxis
 from raywx.errors import InputError
 
 SEGMENT = 32  # steps in one segment of a Welch spectrum
+HANN = np.hanning(SEGMENT + 1)[:-1]  # a segment's taper
 _FEWEST_SEGMENTS = 4
 _VALIDATION_SHARE = 0.2
 _DAYS = 365
-
-
-def runs(times: TimeAxis, mask: np.ndarray | None = None) -> list[tuple[int, int]]:
-    """The index ranges in which `mask` holds and no time is missing."""
-    index = np.arange(len(times)) if mask is None else np.flatnonzero(mask)
-    breaks = np.flatnonzero(np.diff(times.seconds[index]) != times.step) + 1
-    return [(int(run[0]), int(run[-1]) + 1) for run in np.split(index, breaks) if len(run)]
 
 
 def spread(
@@ -30,7 +24,7 @@ def spread(
     """
     pieces = [
         (start, min(start + size, last))
-        for first, last in runs(times, mask)
+        for first, last in times.unbroken(mask)
         for start in range(first, last, size)
     ]
     count = int(np.ceil(len(pieces) * min(most / max(mask.sum(), 1), 1)))
@@ -124,7 +118,7 @@ def _blocks(axes: list[TimeAxis], masks: list[np.ndarray], share: float) -> list
         return [
             (member, start)
             for member, (times, mask) in enumerate(zip(axes, masks, strict=True))
-            for first, last in runs(times, mask)
+            for first, last in times.unbroken(mask)
             for start in range(first, last - size + 1, size)
         ]
 
@@ -145,7 +139,7 @@ def _blocks(axes: list[TimeAxis], masks: list[np.ndarray], share: float) -> list
 
 def _segments(axes: list[TimeAxis], masks: list[np.ndarray]) -> int:
     pairs = zip(axes, masks, strict=True)
-    return sum((stop - start) // SEGMENT for t, m in pairs for start, stop in runs(t, m))
+    return sum((stop - start) // SEGMENT for t, m in pairs for start, stop in t.unbroken(m))
 
 
 def _require(

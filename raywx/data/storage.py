@@ -15,7 +15,7 @@ import numpy as np
 import safetensors.numpy
 
 from raywx.config.secrets import without_secrets
-from raywx.errors import RaywxError, StorageError
+from raywx.errors import DamageError, RaywxError, StorageError
 
 # The version of each stored format. docs/formats.md describes them.
 FORMATS = {
@@ -27,6 +27,7 @@ FORMATS = {
     "training": 1,
     "lock": 1,
     "sweep": 1,
+    "apply": 1,
     "output": 1,
     "scores": 1,
 }
@@ -91,9 +92,9 @@ class Location:
             if not remote and not isinstance(error, OSError):
                 raise
             cause = " ".join(str(getattr(error, "strerror", None) or error).split())
-            if isinstance(error, FileNotFoundError):
+            if missing := isinstance(error, FileNotFoundError):
                 cause = "it, or its folder or bucket, does not exist"
-            raise StorageError(
+            raise (DamageError if missing else StorageError)(
                 f"{self}: cannot {verb}: {cause or type(error).__name__}; mend that and run the "
                 "same command again"
             ) from error
@@ -225,8 +226,8 @@ class Location:
                 "raywx reads; upgrade raywx"
             )
 
-    def damaged(self, cause: str) -> StorageError:
-        return StorageError(f"{self}: is damaged: {cause}; restore it, or use a new run_dir")
+    def damaged(self, cause: str) -> DamageError:
+        return DamageError(f"{self}: is damaged: {cause}; restore it, or use a new run_dir")
 
 
 def _write_local(path: Path, content: bytes, exclusive: bool) -> None:

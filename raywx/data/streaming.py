@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,9 +11,9 @@ from raywx.data.wavelets import WaveletStore
 from raywx.sphere.regions import Layout
 
 
-def coefficients(record: Record, layout: Layout) -> Iterator[np.ndarray]:
-    """Consecutive batches (center, variable, time) of all the record's times."""
-    return map(layout.sample, record.harmonics(0, len(record.times), 2**layout.fine_level))
+def coefficients(record: Record, layout: Layout, first: int = 0) -> Iterator[np.ndarray]:
+    """Consecutive batches (center, variable, time) of the record's times from `first` on."""
+    return map(layout.sample, record.harmonics(first, len(record.times), 2**layout.fine_level))
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,15 @@ def prepare_part(part: Part) -> None:
 
 
 class ForwardReader:
-    """A member's coefficients, read once from first to last, for ranges that only move forward."""
+    """A member's coefficients, read once, for ranges that only move forward."""
 
     def __init__(self, record: Record, layout: Layout) -> None:
-        self._batches = coefficients(record, layout)
+        self._from = partial(coefficients, record, layout)
         self._held: list[np.ndarray] = []
-        self._first = self._last = 0
 
     def read(self, start: int, stop: int) -> np.ndarray:
+        if not self._held:
+            self._batches, self._first, self._last = self._from(start), start, start
         while self._last < stop:
             self._held.append(next(self._batches))
             self._last += self._held[-1].shape[-1]

@@ -16,7 +16,6 @@ import xarray as xr
 from raywx.data.storage import Location
 from raywx.sphere import harmonics
 
-_STEP_HOURS = 6
 _STRETCH_VALUES = 2**20
 
 
@@ -39,15 +38,15 @@ GCM = Climate(amplitude=0.7, speed=6.0, memory=2.5, skew=0.03, winter=0.1, offse
 
 
 def write_weather(
-    location: Location, climate: Climate, level: int, steps: int, seed: int
+    location: Location, climate: Climate, level: int, steps: int, seed: int, hours: int = 6
 ) -> np.ndarray:
-    """Write 6-hourly vorticity and divergence from 2001 on as Zarr, and give their times.
+    """Write vorticity and divergence from 2001 on as Zarr, and give their times.
 
     The grid is regular, and resolves `level`. The record is never held whole.
     """
     times: list[np.ndarray] = []
     with location.reaching("write"):
-        for data in _stretches(climate, level, steps, seed):
+        for data in _stretches(climate, level, steps, seed, hours):
             chunks = {name: {"chunks": data[name].shape} for name in data.data_vars}
             how: dict[str, Any] = (
                 {"append_dim": "time"} if times else {"mode": "w", "encoding": chunks}
@@ -64,7 +63,9 @@ def _spectrum(degree: np.ndarray) -> np.ndarray:
     return size[degree] / np.sqrt(np.sum((size**2 * (2 * every + 1))[:32]) / (4 * np.pi))
 
 
-def _stretches(climate: Climate, level: int, steps: int, seed: int) -> Iterator[xr.Dataset]:
+def _stretches(
+    climate: Climate, level: int, steps: int, seed: int, hours: int
+) -> Iterator[xr.Dataset]:
     limit, rng = 2**level, np.random.default_rng(seed)
     lat, lon = np.linspace(90, -90, limit + 1), np.arange(2 * limit) * 180 / limit
     phi, lam = np.radians(lat)[:, None], np.radians(lon)
@@ -72,7 +73,7 @@ def _stretches(climate: Climate, level: int, steps: int, seed: int) -> Iterator[
     degree = harmonics.degrees(limit)
     order = np.concatenate([np.full(limit - m, m) for m in range(limit)])
     size = _spectrum(degree) * np.exp(-climate.damping * (degree / limit) ** 2)
-    keep = np.exp(-_STEP_HOURS / 24 / climate.memory)
+    keep = np.exp(-hours / 24 / climate.memory)
 
     def kicks(count: int) -> np.ndarray:
         return rng.standard_normal((count, 2, len(degree), 2)).view(complex)[..., 0] / np.sqrt(2)
@@ -80,7 +81,7 @@ def _stretches(climate: Climate, level: int, steps: int, seed: int) -> Iterator[
     state, length = keep * kicks(1), int(np.clip(_STRETCH_VALUES // limit**2, 8, 512))
     for first in range(0, steps, length):
         index = np.arange(first, min(first + length, steps))
-        days = index[:, None, None] * _STEP_HOURS / 24
+        days = index[:, None, None] * hours / 24
         red, state = scipy.signal.lfilter(
             [np.sqrt(1 - keep**2)], [1, -keep], kicks(len(index)), 0, state
         )
@@ -100,8 +101,7 @@ def _stretches(climate: Climate, level: int, steps: int, seed: int) -> Iterator[
                 for n, f in fields.items()
             },
             {
-                "time": np.datetime64("2001-01-01", "ns")
-                + index * np.timedelta64(_STEP_HOURS, "h"),
+                "time": np.datetime64("2001-01-01", "ns") + index * np.timedelta64(hours, "h"),
                 "lat": ("lat", lat, {"units": "degrees_north"}),
                 "lon": ("lon", lon, {"units": "degrees_east"}),
             },

@@ -144,10 +144,11 @@ class TimeAxis:
         """Each time's count of steps since 1970, which no slicing of the axis changes."""
         return self.seconds // self.step
 
-    def segments(self) -> list[tuple[int, int]]:
-        """The (start, stop) index ranges that hold no gap."""
-        cuts = (np.flatnonzero(np.diff(self.seconds) != self.step) + 1).tolist()
-        return list(zip([0, *cuts], [*cuts, len(self)], strict=True)) if len(self) else []
+    def unbroken(self, mask: np.ndarray | None = None) -> list[tuple[int, int]]:
+        """The (start, stop) index ranges in which no time is missing and any `mask` holds."""
+        index = np.arange(len(self)) if mask is None else np.flatnonzero(mask)
+        breaks = np.flatnonzero(np.diff(self.seconds[index]) != self.step) + 1
+        return [(int(run[0]), int(run[-1]) + 1) for run in np.split(index, breaks) if len(run)]
 
     def year(self) -> np.ndarray:
         """The calendar year of each time."""
@@ -156,6 +157,10 @@ class TimeAxis:
     def month(self) -> np.ndarray:
         """The month of each time, from 1 to 12."""
         return dates(self.seconds, self.calendar)[1]
+
+    def season(self) -> np.ndarray:
+        """The season of each time, from 0 for December to February."""
+        return self.month() % 12 // 3
 
     def year_phase(self) -> np.ndarray:
         """The share of its own calendar year that has passed at each time, in [0, 1)."""
@@ -177,7 +182,7 @@ class TimeAxis:
 
     def to_json(self) -> dict[str, Any]:
         """A JSON-ready mapping that lists each gap-free run as [first second, count]."""
-        runs = [[int(self.seconds[start]), stop - start] for start, stop in self.segments()]
+        runs = [[int(self.seconds[start]), stop - start] for start, stop in self.unbroken()]
         return {"calendar": self.calendar, "step": self.step, "runs": runs}
 
     @classmethod

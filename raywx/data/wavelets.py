@@ -7,6 +7,7 @@ shard reads little more than its own.
 
 import json
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from raywx.data.times import TimeAxis
 CHUNK_CENTERS = 64
 _CHUNK_STEPS = 1024
 _BUFFER_VALUES = 2**25
+_REMOTE_READERS = 8
 
 
 def center_chunks(count: int) -> list[slice]:
@@ -121,13 +123,20 @@ class WaveletStore:
         stop = len(self.times) if stop is None else stop
         count = len(np.arange(self.centers)[centers])
         result = np.empty((count, len(self.variables), stop - start), np.float32)
-        for part, (first, last) in enumerate(self.parts):
+
+        def fetch(part: int) -> None:
+            first, last = self.parts[part]
             low, high = max(start, first), min(stop, last)
-            if low < high and count:
-                steps = slice(low - first, high - first)
-                result[..., low - start : high - start] = self._part(part).read_zarr(
-                    (centers, slice(None), steps), self.location
-                )
+            index = centers, slice(None), slice(low - first, high - first)
+            values = self._part(part).read_zarr(index, self.location)
+            result[..., low - start : high - start] = values
+
+        wanted = [
+            i for i, (a, b) in enumerate(self.parts) if max(start, a) < min(stop, b) and count
+        ]
+        # A long record has a hundred parts, and each costs two round trips to S3.
+        with ThreadPoolExecutor(_REMOTE_READERS) as pool:
+            list((map if self.location.is_local else pool.map)(fetch, wanted))
         return result
 
     def _part(self, part: int) -> Location:

@@ -1,1 +1,8 @@
 """Scores, baselines and the report."""
+
+import importlib.util
+
+
+def has_baselines() -> bool:
+    """Whether xsdba is installed. Asking imports nothing heavy."""
+    return importlib.util.find_spec("xsdba") is not None

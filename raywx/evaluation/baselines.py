@@ -5,7 +5,6 @@ within a group, so each group is handed over on a made-up axis, which lets the r
 length, gaps and calendar.
 """
 
-import importlib.util
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +15,7 @@ import xarray as xr
 from scipy.stats import ortho_group
 
 from raywx.evaluation.evidence import Comparison, Fields
-from raywx.evaluation.seasons import on_days_of, season_of
+from raywx.evaluation.seasons import on_days_of
 from raywx.evaluation.subsets import joined
 
 # xsdba's default of 20 gave better tails than 50, 100 or 200 on one year of SPEEDY reference
@@ -28,16 +27,12 @@ FEWEST_STEPS = 30
 _ADJUST = {"interp": "linear", "extrapolation": "constant", "skip_input_checks": True}
 
 
-def installed() -> bool:
-    return importlib.util.find_spec("xsdba") is not None
-
-
 def quantile_mappings(training: Comparison, test: list[Fields]) -> dict[str, list[Fields]]:
     """The GCM's test members after annual EQM, seasonal EQM and seasonal QDM."""
     gcm, reference = _training_records(training)
     hist, ref, sim = (_flat(members) for members in (gcm, reference, test))
     hist_season, ref_season, sim_season = (
-        np.concatenate([season_of(member.times) for member in members])
+        np.concatenate([member.times.season() for member in members])
         for members in (gcm, reference, test)
     )
     with _xsdba() as xsdba:

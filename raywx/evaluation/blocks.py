@@ -47,7 +47,7 @@ def runs_of(axes: list[TimeAxis]) -> list[slice]:
     """The stretches with no gap, indexing the members laid end to end."""
     runs, offset = [], 0
     for axis in axes:
-        runs += [slice(offset + start, offset + stop) for start, stop in axis.segments()]
+        runs += [slice(offset + start, offset + stop) for start, stop in axis.unbroken()]
         offset += len(axis)
     return runs
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from raywx.evaluation import baselines, seasons
 from raywx.evaluation.evidence import Comparison, Fields
-from raywx.evaluation.grid import Grid
+from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.subsets import Take, box, of_comparison, of_members
 from raywx.evaluation.table import Sides, Table
 
@@ -23,14 +23,14 @@ class Contest:
         mapped = baselines.quantile_mappings(comparison, matched.gcm) if with_baselines else {}
         self.rows = {"gcm": matched.gcm, **mapped, "raywx": matched.raywx, "floor": [matched.floor]}
 
-    def table(self, variables: slice, grid: Grid) -> Table:
+    def table(self, variables: slice, grid: OutputGrid) -> Table:
         return self._table(self._part(box(variables)), box(variables), grid)
 
-    def patch(self, variables: slice, grid: Grid) -> dict[str, Any] | None:
+    def patch(self, variables: slice, grid: OutputGrid) -> dict[str, Any] | None:
         """MBCn beside the other rows, on a few points in the middle that are neighbors."""
         rows = _middle(len(grid.lat), grid.north_offset)
         columns = _middle(len(grid.lon), grid.east_offset)
-        take, patch = box(variables, rows, columns), Grid(grid.lat[rows], grid.lon[columns])
+        take, patch = box(variables, rows, columns), OutputGrid(grid.lat[rows], grid.lon[columns])
         part = self._part(take)
         if part["gcm"][0].values[0].size < 2:
             return None
@@ -55,7 +55,7 @@ class Contest:
     def _part(self, take: Take) -> dict[str, list[Fields]]:
         return {row: of_members(members, take) for row, members in self.rows.items()}
 
-    def _table(self, rows: dict[str, list[Fields]], take: Take, grid: Grid) -> Table:
+    def _table(self, rows: dict[str, list[Fields]], take: Take, grid: OutputGrid) -> Table:
         return Table(rows, of_members([self.matched.reference], take)[0], grid, self.sides)
 
 

@@ -12,7 +12,7 @@ from scipy import ndimage, sparse
 
 from raywx.evaluation import bootstrap
 from raywx.evaluation.blocks import Blocks
-from raywx.evaluation.grid import Grid, spacing
+from raywx.evaluation.grid import OutputGrid, spacing
 from raywx.evaluation.statistics import neighbor_pairs
 from raywx.evaluation.table import Resampling, why_short
 from raywx.sphere.harmonics import EARTH_RADIUS
@@ -22,7 +22,9 @@ _CURVE_POINTS = 24
 _PAIRED_VARIABLES = 4
 
 
-def describe(values: np.ndarray, names: list[str], grid: Grid, side: Resampling) -> dict[str, Any]:
+def describe(
+    values: np.ndarray, names: list[str], grid: OutputGrid, side: Resampling
+) -> dict[str, Any]:
     """Spells, footprints and joint tails of one record of (time, variable, lat, lon)."""
     result: dict[str, Any] = {"variables": {}, "pairs": []}
     masks = {}
@@ -58,7 +60,7 @@ def spells(extreme: np.ndarray, side: Resampling) -> dict[str, Any]:
     return _weighted_sizes(start, length, np.ones(len(length)), side)
 
 
-def footprints(extreme: np.ndarray, grid: Grid, side: Resampling) -> dict[str, Any]:
+def footprints(extreme: np.ndarray, grid: OutputGrid, side: Resampling) -> dict[str, Any]:
     """The connected area, in km², that an extreme place of (time, lat, lon) is part of."""
     within_one_time = np.zeros((3, 3, 3), bool)
     within_one_time[1] = ndimage.generate_binary_structure(2, 1)
@@ -77,7 +79,7 @@ def footprints(extreme: np.ndarray, grid: Grid, side: Resampling) -> dict[str, A
     return _weighted_sizes(np.concatenate(starts), size, size, side)
 
 
-def joint_tails(extreme: np.ndarray, grid: Grid, side: Resampling) -> dict[str, Any]:
+def joint_tails(extreme: np.ndarray, grid: OutputGrid, side: Resampling) -> dict[str, Any]:
     """The chance that the neighbor east or north is extreme too; as a curve, by degrees east."""
     here, there = neighbor_pairs((1, *extreme.shape[1:]), grid)
     flat = extreme.reshape(len(extreme), -1)

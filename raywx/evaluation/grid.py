@@ -13,7 +13,7 @@ def spacing(axis: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class Grid:
+class OutputGrid:
     """Ascending, evenly spaced latitudes and longitudes, in degrees."""
 
     lat: np.ndarray
@@ -53,8 +53,8 @@ class Grid:
         offset = self.east_offset or 1
         return next((s for s in range(stride, offset + 1) if offset % s == 0), stride)
 
-    def thinned(self, stride: int) -> "Grid":
-        return Grid(self.lat[::stride], self.lon[::stride])
+    def thinned(self, stride: int) -> "OutputGrid":
+        return OutputGrid(self.lat[::stride], self.lon[::stride])
 
 
 def _offset(axis: np.ndarray) -> int | None:

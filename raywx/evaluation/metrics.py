@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from raywx.data.split import SEGMENT
 from raywx.evaluation import statistics
 from raywx.evaluation.blocks import Blocks, cut
 from raywx.evaluation.evidence import Fields
-from raywx.evaluation.grid import Grid
+from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.names import ERRORS, SCORES
 from raywx.evaluation.statistics import Statistic
 
@@ -22,7 +23,7 @@ class Scorer:
     Series where the reference is constant have no unit to measure an error in, and are left out.
     """
 
-    def __init__(self, reference: Fields, grid: Grid) -> None:
+    def __init__(self, reference: Fields, grid: OutputGrid) -> None:
         self.blocks = cut([reference.times])
         flat = reference.values.reshape(len(reference.values), -1)
         self._varies = ~(flat.max(0) == flat.min(0))  # a NaN stays in, and spoils the score
@@ -80,7 +81,7 @@ class Scorer:
         if name == "seasons":
             return tuple(np.intersect1d(blocks.quarters, self.blocks.quarters).tolist())
         if name == "spectrum":
-            return (statistics.SEGMENT,) if longest >= statistics.SEGMENT else ()
+            return (SEGMENT,) if longest >= SEGMENT else ()
         if name == "propagation":
             lags = statistics.lag_steps(self.blocks.step)
             return tuple(lags) if len(self._pairs[0]) and longest >= lags[-1] + 3 else ()
@@ -109,7 +110,7 @@ def headline(
 
     A score is None where the data cannot give it, and `kept` is None without `gcm`.
     """
-    scorer = Scorer(reference, Grid(np.asarray(lat), np.asarray(lon)))
+    scorer = Scorer(reference, OutputGrid(np.asarray(lat), np.asarray(lon)))
     blocks = cut([member.times for member in candidate])
     once, reference_once = np.ones((1, len(blocks))), np.ones((1, len(scorer.blocks)))
     scores = scorer.scores(candidate, gcm, blocks, once, reference_once)

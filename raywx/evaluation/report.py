@@ -9,7 +9,7 @@ from raywx.config.schema import Evaluate
 from raywx.evaluation import names, verdict
 from raywx.evaluation.evidence import Evidence
 from raywx.evaluation.figures import gallery
-from raywx.evaluation.grid import Grid
+from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.points import choose_points, position_label
 
 TABLED_PERIODS = (1, 10, 50)
@@ -33,7 +33,7 @@ def render(evidence: Evidence, scores: dict[str, Any], settings: Evaluate) -> st
         scores=scores,
         method=scores["method"],
         headline=verdict.tally(scores["verdict"]),
-        area=_area(Grid(evidence.lat, evidence.lon)),
+        area=_area(OutputGrid(evidence.lat, evidence.lon)),
         quantities={quantity.name: quantity for quantity in quantities},
         figures=gallery.draw(evidence, scores, points, quantities),
         periods={p: scores["return_levels"]["periods"].index(p) for p in TABLED_PERIODS},
@@ -58,7 +58,7 @@ def _change(ratio: float | None) -> str:
     )
 
 
-def _area(grid: Grid) -> str:
+def _area(grid: OutputGrid) -> str:
     if grid.is_global:
         return "the globe"
     first, last = (position_label(grid.lat[i], grid.lon[i]).split() for i in (0, -1))

@@ -1,6 +1,5 @@
 """From the evidence of a run to the content of scores.json."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,11 @@ import numpy as np
 from raywx.config.schema import Evaluate
 from raywx.data.storage import FORMATS
 from raywx.data.times import DAY
-from raywx.evaluation import baselines, events, fine_scales, seasons, spatial_spectrum, verdict
+from raywx.evaluation import events, fine_scales, has_baselines, seasons, spatial_spectrum, verdict
 from raywx.evaluation.bootstrap import CONFIDENCE
 from raywx.evaluation.contest import Contest
 from raywx.evaluation.evidence import Evidence
-from raywx.evaluation.grid import Grid, spacing
+from raywx.evaluation.grid import OutputGrid, spacing
 from raywx.evaluation.names import STAGES
 from raywx.evaluation.points import Point, choose_points
 from raywx.evaluation.return_levels import PERIODS, return_levels
@@ -24,13 +23,11 @@ from raywx.evaluation.subsets import ALL, Take, box, joined, of_comparison, sing
 MOST_POINTS = 4000
 
 
-def score(
-    evidence: Evidence, settings: Evaluate, seed: int, log: Callable[[str], None]
-) -> dict[str, Any]:
+def score(evidence: Evidence, settings: Evaluate, seed: int) -> dict[str, Any]:
     """Every score with its interval, and the verdict, as strict JSON values."""
     points = choose_points(settings.points, evidence.lat, evidence.lon)
-    with_baselines = settings.baselines and baselines.installed()
-    whole = Grid(evidence.lat, evidence.lon)
+    with_baselines = settings.baselines and has_baselines()
+    whole = OutputGrid(evidence.lat, evidence.lon)
     stride = whole.stride_for(MOST_POINTS)
     grid, thin = whole.thinned(stride), slice(None, None, stride)
     modelled = slice(evidence.modelled)
@@ -42,7 +39,6 @@ def score(
     result: dict[str, Any] = {"format": FORMATS["scores"], "title": evidence.title}
     differences, findings, patch, matched = {}, {}, {}, {}
     for stage in STAGES:
-        log(f"Scoring the {stage} output" + " beside xsdba's methods" * with_baselines)
         contest = contest_on(stage, box(ALL if stage == "full" else modelled, thin, thin))
         table = contest.table(modelled, grid)
         result[stage], differences[stage] = table.rows(), table.differences()
@@ -58,7 +54,6 @@ def score(
         if number >= evidence.modelled
     }
 
-    log("Scoring the fine scales and the extremes")
     result |= {"added_scales": None, "step2_alone": None}
     if evidence.fine_level > evidence.coarse_level:
         result["added_scales"] = fine_scales.added_scales(
@@ -122,7 +117,7 @@ def _return_levels(
 
 
 def _spatial_spectrum(evidence: Evidence, unthinned: Contest | None) -> dict[str, Any] | None:
-    grid = Grid(evidence.lat, evidence.lon)
+    grid = OutputGrid(evidence.lat, evidence.lon)
     degrees = spatial_spectrum.degrees(grid, evidence.fine_level)
     if len(degrees) < 2:
         return None
@@ -141,10 +136,15 @@ def _spatial_spectrum(evidence: Evidence, unthinned: Contest | None) -> dict[str
 
 
 def _method(
-    evidence: Evidence, settings: Evaluate, seed: int, contest: Contest, grid: Grid, stride: int
+    evidence: Evidence,
+    settings: Evaluate,
+    seed: int,
+    contest: Contest,
+    grid: OutputGrid,
+    stride: int,
 ) -> dict[str, Any]:
     step = contest.sides.reference.blocks.step
-    state = "off" if not settings.baselines else "on" if baselines.installed() else "not installed"
+    state = "off" if not settings.baselines else "on" if has_baselines() else "not installed"
     sides = {row: contest.sides.of(row).blocks for row in ("gcm", "reference", "floor")}
     return {
         "variables": evidence.variables[: evidence.modelled],

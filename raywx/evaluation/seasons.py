@@ -4,20 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from raywx.data.split import SEGMENT
 from raywx.data.times import DAY, TimeAxis
 from raywx.evaluation.blocks import runs_of
 from raywx.evaluation.evidence import Comparison, Fields
-from raywx.evaluation.statistics import SEGMENT
 
 SEASONS = ("DJF", "MAM", "JJA", "SON")
 _DAYS = 365
 # A few missing times do not make a missing season.
 _BRIDGED_DAYS = 3
-
-
-def season_of(times: TimeAxis) -> np.ndarray:
-    """(time,): an index into SEASONS."""
-    return times.month() % 12 // 3
 
 
 def _day_of(times: TimeAxis) -> np.ndarray:

@@ -4,13 +4,13 @@ import ducc0
 import numpy as np
 from scipy.signal.windows import hann
 
-from raywx.evaluation.grid import Grid, spacing
+from raywx.evaluation.grid import OutputGrid, spacing
 
 SNAPSHOTS = 96
 _FEWEST_POINTS = 4
 
 
-def degrees(grid: Grid, level: int) -> np.ndarray:
+def degrees(grid: OutputGrid, level: int) -> np.ndarray:
     """The degrees that the level holds, the grid samples and the region is large enough for."""
     if min(len(grid.lat), len(grid.lon)) < _FEWEST_POINTS:
         return np.arange(0)
@@ -20,7 +20,7 @@ def degrees(grid: Grid, level: int) -> np.ndarray:
     return np.arange(lowest, highest + 1)
 
 
-def variance_by_degree(values: np.ndarray, grid: Grid, highest: int) -> np.ndarray:
+def variance_by_degree(values: np.ndarray, grid: OutputGrid, highest: int) -> np.ndarray:
     """(degree,) from 0: the share of each in the variance of (time, lat, lon) about its mean.
 
     It is exact on a global grid with both poles. Elsewhere it is the spectrum of the tapered
@@ -50,7 +50,7 @@ def variance_by_degree(values: np.ndarray, grid: Grid, highest: int) -> np.ndarr
     return np.bincount(degree, power) / (4 * np.pi * len(times))
 
 
-def _taper(grid: Grid) -> np.ndarray:
+def _taper(grid: OutputGrid) -> np.ndarray:
     """(lat, lon): falls to zero at each edge that is not a pole or a closed circle."""
     north_south, west_east = (hann(len(axis) + 2)[1:-1] for axis in (grid.lat, grid.lon))
     if grid.wraps:

@@ -9,13 +9,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.fft
 
+from raywx.data.split import HANN, SEGMENT
 from raywx.evaluation.blocks import Blocks
-from raywx.evaluation.grid import Grid
+from raywx.evaluation.grid import OutputGrid
 
 # From weights (resample, block) to values (resample, component, series).
 Statistic = Callable[[np.ndarray], np.ndarray]
 
-SEGMENT = 32
 LAG_HOURS = (12, 24)
 # Keeps the logarithm and the correlation of a constant series finite. Series are standardised.
 _TINY = 1e-20
@@ -91,10 +91,9 @@ def segment_starts(blocks: Blocks) -> np.ndarray:
 def log_spectrum(values: np.ndarray, blocks: Blocks) -> Statistic:
     """The log of Welch's density of (time, series), at 1 to 16 cycles in 32 steps."""
     starts = segment_starts(blocks)
-    window = np.hanning(SEGMENT + 1)[:-1]
     # Removing the mean, tapering and transforming are one small matrix.
-    basis = scipy.fft.rfft(window[:, None] * (np.eye(SEGMENT) - 1 / SEGMENT), axis=0)[1:]
-    basis *= np.sqrt(2 / (window**2).sum())
+    basis = scipy.fft.rfft(HANN[:, None] * (np.eye(SEGMENT) - 1 / SEGMENT), axis=0)[1:]
+    basis *= np.sqrt(2 / (HANN**2).sum())
     basis[-1] /= np.sqrt(2)  # the Nyquist frequency has no negative twin
     matrix = np.concatenate([basis.real, basis.imag])
     owners = blocks.holding(starts + SEGMENT // 2)
@@ -111,7 +110,7 @@ def lag_steps(step: float) -> list[int]:
     return sorted({max(1, int(hours * 3600 / step + 0.5)) for hours in LAG_HOURS})
 
 
-def neighbor_pairs(shape: tuple[int, ...], grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+def neighbor_pairs(shape: tuple[int, ...], grid: OutputGrid) -> tuple[np.ndarray, np.ndarray]:
     """Indices into a flattened (variable, lat, lon): points, and their neighbors east or north."""
     index = np.arange(np.prod(shape)).reshape(shape)
     pairs = [(index[:0], index[:0])]

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from raywx.data.split import SEGMENT
 from raywx.data.times import DAY
 from raywx.evaluation import bootstrap
 from raywx.evaluation.blocks import Blocks, cut
 from raywx.evaluation.evidence import Fields
-from raywx.evaluation.grid import Grid
+from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.metrics import TAILS, Scorer
 from raywx.evaluation.names import ERRORS
 from raywx.evaluation.seasons import Matched
-from raywx.evaluation.statistics import SEGMENT, segment_starts
+from raywx.evaluation.statistics import segment_starts
 
 FEWEST_BLOCKS = 8
 FEWEST_SEGMENTS = 4
@@ -74,7 +75,7 @@ class Table:
     """Every score of every row, under every resample. One row must be the GCM."""
 
     def __init__(
-        self, rows: dict[str, list[Fields]], reference: Fields, grid: Grid, sides: Sides
+        self, rows: dict[str, list[Fields]], reference: Fields, grid: OutputGrid, sides: Sides
     ) -> None:
         self._sides = sides
         scorer = Scorer(reference, grid)

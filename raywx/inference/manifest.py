@@ -1,5 +1,6 @@
 """model.json: what a trained model is, and where in the run folder its parts lie."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal
 
@@ -10,6 +11,7 @@ import raywx
 from raywx.config.schema import WIND_VARIABLES
 from raywx.config.training import Step1, Step2
 from raywx.data.outputs import Product
+from raywx.data.reader import Reading
 from raywx.data.storage import FORMATS, Location
 from raywx.data.times import TimeAxis
 from raywx.errors import StorageError
@@ -43,8 +45,7 @@ class Manifest(BaseModel):
     seasons: tuple[int, ...]  # days of the year that the reference covered
     step1: Step1
     step2: Step2
-    # How the training GCM was read, which `raywx apply` falls back on for a new run of it.
-    gcm: dict[str, Any]
+    gcm: Reading  # of the first training member
     # The folders, from the run's root, of as many PARTS as exist.
     parts: dict[str, str]
 
@@ -101,7 +102,7 @@ class Manifest(BaseModel):
         self,
         stage: Stage,
         times: TimeAxis,
-        members: int,
+        members: Sequence[int],
         seeds: range,
         source: dict[str, Any],
         chunk_steps: int | None = None,
@@ -115,9 +116,10 @@ class Manifest(BaseModel):
             "Conventions": "CF-1.10",
             "history": f"{kept['history']}\n{line}" if "history" in kept else line,
             "raywx_stage": stage,
+            "raywx_model": self.parts[stage].rpartition("/")[2],
             "raywx_format": FORMATS["output"],
         }
         drawn: list[int | None] = [*seeds] if stage == "full" else [None]
-        labels = [(member, seed) for member in range(members) for seed in drawn]
+        labels = [(member, seed) for member in members for seed in drawn]
         steps = chunk_steps or self.chunk_steps
         return Product(times, *self.grid, labels, self.outputs, attributes, steps)

@@ -1,26 +1,21 @@
-"""A trained run, applied to new GCM runs of any length in one process."""
+"""The public face of a trained run."""
 
 import os
-import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
-from pydantic import ValidationError
 
-from raywx.config.sources import Source
-from raywx.data.outputs import MemoryOutput, NetcdfOutput, Product, ZarrOutput, common_axis
-from raywx.data.reader import Record, open_source
+from raywx.config.loading import load_source
 from raywx.data.run_folder import PREVIOUS
 from raywx.data.storage import Location
-from raywx.data.streaming import ForwardReader
-from raywx.data.times import TimeAxis, duration_label
-from raywx.errors import ConfigError, InputError, RaywxWarning, StorageError
+from raywx.errors import ConfigError, InputError, StorageError
+from raywx.inference.application import Application
 from raywx.inference.chain import Chain
-from raywx.inference.extent import Excess, caveats
+from raywx.inference.inputs import open_gcm
 from raywx.inference.manifest import Manifest, Stage
-from raywx.progress import progress
 
 Path = str | os.PathLike[str]
 
@@ -71,37 +66,20 @@ class Model:
 
     def apply(
         self,
-        source: Path | dict[str, Any],
+        source: Path | Sequence[Path] | dict[str, Any],
         output: Path,
+        *,
         stage: Stage = "full",
         seed: int | None = None,
     ) -> None:
         """Stream files to a new Zarr store, or to NetCDF if `output` ends in `.nc`.
 
-        `source` is a path, a glob, a URL, or a source mapping as in the config.
+        `source` is a path, a glob, a URL, a list of those, or a source mapping as in the config.
+        After an interruption, the same call finishes a Zarr store.
         """
-        try:
-            described = Source.model_validate(
-                source if isinstance(source, dict) else os.fspath(source)
-            )
-        except ValidationError as error:
-            first = error.errors()[0]
-            raise ConfigError(
-                f"the source's {'.'.join(map(str, first['loc']))}: {first['msg']}"
-            ) from None
-        paths = [path if "://" in path else Location.of(path).url for path in described.path]
         seed = self._checked(stage, seed)
-        records = self._open(described.model_copy(update={"path": paths}))
-        target = Location.of(output)
-        for file in (Location.of(file) for record in records for file in record.files):
-            if file.holds(target) or target.holds(file):
-                raise StorageError(
-                    f"{target}: would overwrite the input {file}; name another output"
-                )
-        if target.exists():
-            raise StorageError(f"{target}: exists already; remove it or name another output")
-        kind = NetcdfOutput if target.name.lower().endswith(".nc") else ZarrOutput
-        self._fill(kind(target, self._product(records, stage, seed)), records, stage, seed)
+        records = open_gcm(load_source(source), self._manifest)
+        Application(self._chain, records, stage, seed).to_files(Location.of(output))
 
     def _in_memory(self, ds: xr.Dataset, stage: Stage, seed: int | None) -> xr.Dataset:
         if not isinstance(ds, xr.Dataset):
@@ -109,10 +87,7 @@ class Model:
                 f"expected an xarray Dataset, not {type(ds).__name__}; for files, use `apply`"
             )
         seed = self._checked(stage, seed)
-        records = self._open(ds)
-        output = MemoryOutput(self._product(records, stage, seed))
-        self._fill(output, records, stage, seed)
-        return output.dataset
+        return Application(self._chain, open_gcm(ds, self._manifest), stage, seed).to_dataset()
 
     def _checked(self, stage: str, seed: int | None) -> int:
         if stage not in ("debiased", "full"):
@@ -124,72 +99,3 @@ class Model:
         if seed is not None and (not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63):
             raise ConfigError(f"the seed is a whole number from 0 on, not {seed!r}")
         return self._manifest.seed if seed is None else int(seed)
-
-    def _open(self, source: Source | xr.Dataset) -> list[Record]:
-        m = self._manifest
-
-        def opened(what: Source | xr.Dataset) -> list[Record]:
-            return open_source(what, list(m.variables), level=m.coarse_level, units=m.units)
-
-        try:
-            records = opened(source)
-        except InputError as error:
-            # Files like the training ones need the same names and vertical level to be read.
-            if not isinstance(source, Source) or not m.gcm:
-                raise
-            try:
-                records = opened(
-                    source.model_copy(update=m.gcm | source.model_dump(exclude_defaults=True))
-                )
-            except InputError:
-                raise error from None
-        for record in records:
-            if "raywx_stage" in record.attrs:
-                raise InputError(
-                    f"{record.name}: is raywx's own output, and would be corrected twice; pass the "
-                    "GCM run itself, since `downscale` does both steps"
-                )
-            if len(record.times) > 1 and record.times.step != m.step_seconds:
-                raise InputError(
-                    f"{record.name}: has a time step of {duration_label(record.times.step)}, "
-                    f"but the model was trained on {duration_label(m.step_seconds)}; "
-                    "give it data of that step"
-                )
-        return records
-
-    def _times(self, record: Record) -> TimeAxis:
-        return TimeAxis(record.times.seconds, record.times.calendar, self._manifest.step_seconds)
-
-    def _product(self, records: list[Record], stage: Stage, seed: int) -> Product:
-        times = common_axis([self._times(r) for r in records], [r.name for r in records])
-        return self._manifest.product(
-            stage, times, len(records), range(seed, seed + 1), records[0].attrs
-        )
-
-    def _fill(
-        self,
-        output: ZarrOutput | NetcdfOutput | MemoryOutput,
-        records: list[Record],
-        stage: Stage,
-        seed: int,
-    ) -> None:
-        chain, product, excess, done = self._chain, output.product, Excess(), 0
-        try:
-            output.create()
-            with progress("apply", sum(len(record.times) for record in records)) as advance:
-                for member, record in enumerate(records):
-                    times = self._times(record)
-                    reader = ForwardReader(record, self._manifest.layout.coarse)
-                    for start, stop, places in product.pieces(times):
-                        stretch = chain.debias(reader.read, times, start, stop, stage)
-                        (fields,) = chain.outputs(stretch, stage, [(seed, member)])
-                        output.write(member, places, fields)
-                        excess, done = excess + chain.excess(stretch), done + stop - start
-                        advance(done, "")
-            messages, attributes = caveats(self._manifest, [r.times for r in records], excess)
-            output.finish(attributes)
-        except BaseException:
-            output.discard()
-            raise
-        for message in messages:
-            warnings.warn(f"{records[0].name}: {message}", RaywxWarning, stacklevel=4)

@@ -13,7 +13,7 @@ from statistics import NormalDist
 import numpy as np
 import scipy.fft
 
-from raywx.data.split import SEGMENT, runs
+from raywx.data.split import SEGMENT
 from raywx.data.times import TimeAxis
 from raywx.models.climatology import Climatology
 from raywx.models.restraint import Average, support
@@ -125,7 +125,7 @@ def _statistics(members: Sequence[Series], levels: list[float]) -> np.ndarray:
     z = np.concatenate([m.values[..., m.compared] for m in members], axis=-1)
     mean = z.mean(-1, keepdims=True)
     segments = [
-        s for m in members for s in tapered_segments(m.values - mean, runs(m.times, m.compared))
+        s for m in members for s in tapered_segments(m.values - mean, m.times.unbroken(m.compared))
     ]
     power = np.abs(scipy.fft.rfft(np.concatenate(segments, axis=-2))) ** 2
 

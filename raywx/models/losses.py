@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from raywx.config.training import Spacing, SpectrumForm
-from raywx.data.split import SEGMENT
+from raywx.data.split import HANN, SEGMENT
 
 WHOLE_YEAR = -1
 _FEWEST_IN_A_SEASON = 32
@@ -80,13 +80,12 @@ def _fourier_basis(steps: int) -> np.ndarray:
 
     White noise gets power 1. One matrix for the whole window spares copying the segments out.
     """
-    taper = np.sin(np.pi * np.arange(SEGMENT) / SEGMENT) ** 2
-    waves = np.fft.rfft(np.diag(taper) @ (np.eye(SEGMENT) - 1 / SEGMENT), axis=0)[1:]
+    waves = np.fft.rfft(np.diag(HANN) @ (np.eye(SEGMENT) - 1 / SEGMENT), axis=0)[1:]
     starts = range(0, steps - SEGMENT + 1, SEGMENT // 2)
     basis = np.zeros((len(waves), 2, len(starts), steps))
     for i, start in enumerate(starts):
         basis[:, :, i, start : start + SEGMENT] = np.stack([waves.real, waves.imag], 1)
-    return basis.reshape(-1, steps) / np.linalg.norm(taper)
+    return basis.reshape(-1, steps) / np.linalg.norm(HANN)
 
 
 def quantiles(values: Tensor, levels: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from raywx.data.split import SEGMENT, runs
+from raywx.data.split import SEGMENT
 from raywx.data.times import TimeAxis
 from raywx.models.start import FILTER_REACH, tapered_segments
 
@@ -50,7 +50,7 @@ class Noise:
         rings, columns, variables = self.log_scale.shape
         mixing, taps = _as_complex(self.mixing), _as_complex(self.taps)
         result = np.empty((rings, columns, variables, len(times)), np.float32)
-        for start, stop in runs(times):
+        for start, stop in times.unbroken():
             first = int(times.numbers[start]) - FILTER_REACH
             white = _white(self.log_scale.shape, first, stop - start + 2 * FILTER_REACH, key)
             waves = _convolve(mixing @ _to_waves(white), taps)
@@ -125,7 +125,7 @@ def _fit_mixing(waves: np.ndarray, variables: int) -> np.ndarray:
 def _fit_taps(waves: np.ndarray, times: TimeAxis, rings: int) -> np.ndarray:
     """Filters of unit energy with each channel's spectrum, lopsided where the field drifts."""
     power = np.full((*waves.shape[:2], SEGMENT), 1e-20)
-    for segments in tapered_segments(waves, runs(times)):
+    for segments in tapered_segments(waves, times.unbroken()):
         power += (np.abs(scipy.fft.fft(segments)) ** 2).sum(-2)
     power = (power / power.mean(-1, keepdims=True)).reshape(len(waves), rings, -1, SEGMENT)
     power = scipy.ndimage.gaussian_filter1d(power, 1.0, axis=1).reshape(len(waves), -1, SEGMENT)

@@ -15,14 +15,14 @@ import numpy as np
 import scipy.fft
 import torch
 
-from raywx.data.split import SEGMENT, runs
+from raywx.data.split import HANN, SEGMENT
 from raywx.data.times import TimeAxis
 from raywx.models.climatology import Climatology, design, fit_log_scale, fit_mean, slow_signal
 
 FILTER_REACH = SEGMENT // 2
 # Where the GCM has next to no power, a larger gain would only amplify its rounding.
 _MAX_GAIN = 30.0
-HANN = (np.sin(np.pi * np.arange(SEGMENT) / SEGMENT) ** 2).astype(np.float32)
+_TAPER = HANN.astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ def tapered_segments(values: np.ndarray, stretches: list[tuple[int, int]]) -> li
     """Tapered half-overlapping segments (..., segment, step) of each stretch that holds one."""
     view = np.lib.stride_tricks.sliding_window_view
     return [
-        view(values[..., start:stop], SEGMENT, axis=-1)[..., :: SEGMENT // 2, :] * HANN
+        view(values[..., start:stop], SEGMENT, axis=-1)[..., :: SEGMENT // 2, :] * _TAPER
         for start, stop in stretches
         if stop - start >= SEGMENT
     ]
@@ -146,7 +146,7 @@ def _power(members: Sequence[Series]) -> np.ndarray:
         centered = member.values - member.values[..., member.compared].sum(-1, keepdims=True) / max(
             member.compared.sum(), 1
         )
-        for segments in tapered_segments(centered, runs(member.times, member.compared)):
+        for segments in tapered_segments(centered, member.times.unbroken(member.compared)):
             total = total + (np.abs(scipy.fft.rfft(segments)) ** 2).sum(-2, dtype=np.float64)
             count += segments.shape[-2]
     return total / count + 1e-12
@@ -170,7 +170,7 @@ def filter_series(values: np.ndarray, times: TimeAxis, taps: np.ndarray) -> np.n
     kernel = torch.tensor(taps.reshape(-1, 1, taps.shape[-1]))
     flat = values.reshape(len(kernel), -1)
     result = np.empty_like(flat)
-    for start, stop in runs(times):
+    for start, stop in times.unbroken():
         # An odd reflection keeps the slope too. A kink at the edge would ring under a high gain.
         padded = np.pad(
             flat[:, start:stop], ((0, 0), (reach, reach)), "reflect", reflect_type="odd"

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raywx.data.split import runs
 from raywx.data.times import TimeAxis
 
 WINDOW = 64  # steps that one window of the LSTM keeps
@@ -29,8 +28,8 @@ class Windows:
         """Windows that tile the times of each (times, mask)."""
         parts, offset = [], 0
         for times, mask in members:
-            openings = np.array([start for start, _ in runs(times)])
-            for start, stop in runs(times, mask):
+            openings = np.array([start for start, _ in times.unbroken()])
+            for start, stop in times.unbroken(mask):
                 earliest = openings[np.searchsorted(openings, start, side="right") - 1]
                 index = np.arange(-burn_in, kept)[:, None] + np.arange(start, stop, kept)
                 parts.append(np.where((index >= earliest) & (index < stop), index + offset, -1))

@@ -55,7 +55,7 @@ def check(config: Config, deep: bool) -> str:
 
 def _describe(record: Record) -> str:
     times = record.times
-    gaps = len(times.segments()) - 1
+    gaps = len(times.unbroken()) - 1
     return (
         f"{record.name}\n{'':18}{len(times):,} times from {times.label(0)} "
         f"to {times.label(len(times) - 1)}, "

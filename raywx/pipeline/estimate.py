@@ -24,18 +24,15 @@ _MOST_POINTS = 721 * 1440
 class Need:
     """One training: how many centers have networks, and the bytes of its largest shard."""
 
+    stage: str
     name: str
     centers: int
     shards: int
     memory: int
     weights: int
 
-    @property
-    def stage(self) -> str:
-        return self.name.split(",")[0].replace(" ", "")
 
-
-def need(name: str, folding: Folding, truth: int, shards: int, block: float) -> Need:
+def need(folding: Folding, truth: int, shards: int, block: float) -> Need:
     """`truth` counts the reference's times, and `block` is `resources.block_mb`."""
     wiring = folding.wiring
     partition = Partition.of(folding, shards, block)
@@ -67,7 +64,8 @@ def need(name: str, folding: Folding, truth: int, shards: int, block: float) -> 
 
     weights = 4 * wiring.network.size * (int(wiring.groups[-1]) + 1)
     return Need(
-        name,
+        "step2" if paired else "step1",
+        f"step 2, level {wiring.levels.start}" if paired else "step 1",
         len(wiring.centers),
         len(partition),
         int(max(map(memory, range(len(partition))))),
@@ -79,16 +77,14 @@ def needs(plan: Plan) -> list[Need]:
     """Step 1's, then each fine level's. Without `shards`, it assumes one for each core here."""
     config, variables = plan.config, len(plan.config.variables)
     shards = config.shards or max(cores() // config.resources.cpus, 1)
-    foldings = {}
+    foldings = []
     if config.step1.steps:
-        foldings["step 1"] = Folding(
-            debias_wiring(plan.layout, variables, config.step1), 0, plan.gcm
-        )
+        foldings.append(Folding(debias_wiring(plan.layout, variables, config.step1), 0, plan.gcm))
     for level in plan.layout.fine_levels if config.step2.steps else ():
         wiring = downscale_wiring(plan.layout, variables, config.step2, level)
-        foldings[f"step 2, level {level}"] = Folding(wiring, 0, [plan.reference])
-    truth, block = len(plan.reference.times), config.resources.block_mb
-    return [need(name, folding, truth, shards, block) for name, folding in foldings.items()]
+        foldings.append(Folding(wiring, 0, [plan.reference]))
+    truth, block = len(plan.reference.times), config.resources.block(config.resources.gpus or 0)
+    return [need(folding, truth, shards, block) for folding in foldings]
 
 
 def storage(plan: Plan, trainings: list[Need]) -> dict[str, int]:

@@ -34,7 +34,7 @@ _HELD_SERIES = 10
 def evaluate(plan: Plan, team: Team) -> None:
     folder = RunFolder(plan.root)
     if not (folder.has("scores.json") and folder.has("report.html")):
-        log.info("evaluate: scoring the test data and drawing the report")
+        log.info("evaluate: scoring and drawing the report, which takes a minute or more")
         team.tasks("evaluate", _write, [plan])
 
 
@@ -43,7 +43,7 @@ def _write(plan: Plan) -> None:
     from raywx.evaluation.scoring import score
 
     evidence, settings = gather(plan), plan.config.evaluate
-    scores = score(evidence, settings, plan.config.seed, log.info)
+    scores = score(evidence, settings, plan.config.seed)
     (plan.root / "report.html").write(render(evidence, scores, settings).encode())
     (plan.root / "scores.json").write(json.dumps(scores, indent=1, allow_nan=False).encode())
 
@@ -78,8 +78,9 @@ def gather(plan: Plan) -> Evidence:
         )
     if gatherer.shortened:
         notes.append(
-            f"Only the first {gatherer.most} times of each data set are scored; "
-            "raise evaluate.memory_gb for more."
+            f"Only the first {gatherer.most} times of each data set are used. That holds for the "
+            "floor and the baselines' training too, so raywx may have learnt from more than they; "
+            "raise evaluate.memory_gb for a fair comparison."
         )
     return Evidence(
         title=plan.root.name,

@@ -48,6 +48,7 @@ def open_inputs(config: Config) -> Inputs:
         members, (config.gcm.train, config.gcm.validation, config.gcm.test)
     )
     for record in [*train, *validation, *test]:
+        record.reading.require_levels_of(train[0].reading, record.name, train[0].name)
         if len(record.times) < 2:
             raise InputError(
                 f"{record.name}: is too short: it holds a single time; give a longer record"

@@ -10,6 +10,7 @@ from raywx.data.split import Seasons
 from raywx.data.storage import Location
 from raywx.data.wavelets import WaveletStore, chunk_steps
 from raywx.errors import ConfigError, StorageError
+from raywx.evaluation import has_baselines
 from raywx.evaluation.points import check_points
 from raywx.inference.manifest import PARTS, Manifest
 from raywx.pipeline.inputs import Inputs, open_inputs
@@ -107,7 +108,8 @@ class Plan:
         keys["output/debiased.zarr"] = key_of(keys["debiased"], tests)
         keys["output/full.zarr"] = key_of(keys["full"], tests, output.realisations)
         truth = inputs.reference_test and inputs.reference_test.fingerprint
-        scored = key_of(keys["output/full.zarr"], truth, config.evaluate.model_dump())
+        rivals = config.evaluate.baselines and has_baselines()
+        scored = key_of(keys["output/full.zarr"], truth, config.evaluate.model_dump(), rivals)
         return keys | {"scores.json": scored, "report.html": scored}
 
     def part(self, name: str) -> str:
@@ -136,8 +138,6 @@ class Plan:
             seasons=Seasons.of(reference.times).days,
             step1=config.step1,
             step2=config.step2,
-            gcm=config.gcm.train[0].model_dump(
-                include={"names", "units", "vertical_level"}, exclude_defaults=True
-            ),
+            gcm=self.inputs.gcm[0].reading,
             parts={name: self.part(name) for name in PARTS[: PARTS.index(through) + 1]},
         )

@@ -30,7 +30,8 @@ def working_on(plan: Plan, command: str) -> Iterator[Team]:
     """Hold the run folder, and have workers at hand."""
     with Lock(plan.root).held(f"raywx {command}") as lock:
         RunFolder(plan.root).create()
-        with closing(Team(plan.config.shards, plan.config.resources, lock.check)) as team:
+        shared = (plan.root / "run.json").url if plan.root.is_local else None
+        with closing(Team(plan.config.shards, plan.config.resources, lock.check, shared)) as team:
             yield team
 
 

@@ -85,9 +85,7 @@ def search(
     shards = max(plan.config.shards or 1 for plan in plans.values())
     at_once = config.tune.concurrency or min(max(team.room // shards, 1), _MOST_AT_ONCE)
     log.info("tune: %d trials of %d shard(s), up to %d at once", len(plans), shards, at_once)
-    function = tune.with_parameters(
-        _train, plans=plans, folder=folder, gpus=team.bundle.get("GPU", 0)
-    )
+    function = tune.with_parameters(_train, plans=plans, folder=folder, gpus=team.gpus)
     with (
         progress("tune", len(trials), len(trials) - len(plans)) as advance,
         warnings.catch_warnings(action="ignore"),

@@ -63,16 +63,6 @@ def analyze(fields: np.ndarray, grid: Grid, band_limit: int) -> np.ndarray:
     return resize(from_projection(project(fields, grid, resolved)), band_limit)
 
 
-def analyze_winds(
-    u: np.ndarray, v: np.ndarray, grid: Grid, band_limit: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The harmonics of vorticity and divergence in s-1, from winds (..., lat, lon) in m s-1."""
-    resolved = min(band_limit, grid.band_limit)
-    east, north = (project(wind, grid, resolved, wind=True) for wind in (u, v))
-    vorticity, divergence = winds_from_projections(east, north)
-    return resize(vorticity, band_limit), resize(divergence, band_limit)
-
-
 def synthesize(harmonics: np.ndarray, lat: ArrayLike, lon: ArrayLike) -> np.ndarray:
     """Fields (..., lat, lon) from harmonics (..., coefficient), at any 1-D degrees."""
     return _synthesize(np.asarray(harmonics)[..., None, :], lat, lon)[..., 0, :, :]

@@ -13,9 +13,9 @@ import numpy as np
 
 from raywx.config.schema import Resources
 from raywx.config.training import Training
-from raywx.data.history import Checkpoints, History, Piece
+from raywx.data.history import Checkpoints, History, WeightFile
 from raywx.data.storage import Location
-from raywx.errors import StorageError, TrainingError
+from raywx.errors import DamageError, TrainingError
 from raywx.progress import Advance, log, progress
 from raywx.training.partition import Partition
 from raywx.training.problems import Problem, Role
@@ -51,14 +51,15 @@ def train(
 class Coordinator:
     def __init__(self, problem: Problem, team: Team, resources: Resources) -> None:
         self.problem, self._team, self._resources = problem, team, resources
-        self.partition = Partition.of(problem, team.size, resources.block_mb)
+        shards, self._block_mb = team.size, resources.block(team.gpus)
+        self.partition = Partition.of(problem, shards, self._block_mb)
         self._neighbors = [self.partition.neighbors(i) for i in range(len(self.partition))]
         self.busy: list[float] = []  # each shard's seconds of computing in the last step
 
     def load(self) -> None:
         """Give every actor its shard, with initial weights."""
         self._actors = self._team.actors()[: len(self.partition)]
-        arguments = self._team.put(self.problem), self.partition, self._resources.block_mb
+        arguments = self._team.put(self.problem), self.partition, self._block_mb
         loading = [actor.load.remote(i, *arguments) for i, actor in enumerate(self._actors)]
         self._devices = "; ".join(sorted(set(self._team.get(loading))))
 
@@ -116,6 +117,12 @@ class Coordinator:
             history.best_score,
             history.scores[0][1],
         )
+        if not history.best_step and not self.problem.wiring.settings.closed_form:
+            log.warning(
+                "%s: no step beat the untrained networks, and there is no closed-form start, so "
+                "this part corrects nothing; try more steps or another learning_rate",
+                history.name,
+            )
         return history
 
     def _attempt(self, folder: Location, watcher: Watcher | None) -> History:
@@ -174,7 +181,7 @@ class Coordinator:
             history.step += 1
             advance(history.step, f"loss {loss:.4f}, best score {history.best_score:.4f}")
 
-    def _save(self, folder: Location, only_best: bool) -> list[Piece]:
+    def _save(self, folder: Location, only_best: bool) -> list[WeightFile]:
         return [piece for piece in self._each("save", folder, only_best) if piece]
 
     def _resume(self, checkpoints: Checkpoints) -> History:
@@ -182,10 +189,8 @@ class Coordinator:
             try:
                 history = History.read(folder / "checkpoint.json", "checkpoint")
                 self._each("restore", folder, history.pieces)
-            except StorageError as error:
+            except DamageError as error:
                 # Only damage is passed over: an outage or a newer format must not cost the work.
-                if "is damaged" not in str(error) and "does not exist" not in str(error):
-                    raise
                 log.warning("%s. Going back to an earlier state", str(error).split(";")[0])
                 self.load()
                 continue

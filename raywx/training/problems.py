@@ -96,7 +96,7 @@ class Folding:
     ) -> np.ndarray | None:
         if not self.seasonal or role != "train":
             return None
-        return windows.kept(np.concatenate([m.times.month() % 12 // 3 for m in members]))
+        return windows.kept(np.concatenate([m.times.season() for m in members]))
 
 
 @dataclass(frozen=True)

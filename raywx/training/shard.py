@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from raywx.data.history import Piece, read_pieces
+from raywx.data.history import WeightFile, read_pieces
 from raywx.data.storage import Location
 from raywx.models.losses import Batch
 from raywx.models.networks import Inputs, Tape, Weights
@@ -40,6 +40,7 @@ class Shard:
         self.problem, self.device, self._index = problem, device, index
         wiring, own = problem.wiring, partition.own(index)
         self._shared, self._tape_bytes = wiring.settings.share_weights, int(block_mb * 2**20)
+        wiring.network.tile_bytes = self._tape_bytes
         self._blocks = [
             slice(b.start - own.start, b.stop - own.start) for b in partition.shards[index]
         ]
@@ -202,14 +203,16 @@ class Shard:
     def keep_best(self) -> None:
         self.state.keep_best()
 
-    def save(self, folder: Location, only_best: bool) -> Piece | None:
+    def save(self, folder: Location, only_best: bool) -> WeightFile | None:
         """Write the whole state, or the best weights alone. Shared ones are written once."""
         if self._shared and self._index:
             return None
-        piece = Piece(f"shard-{self._index:04d}.safetensors", self._groups.start, self._groups.stop)
+        piece = WeightFile(
+            f"shard-{self._index:04d}.safetensors", self._groups.start, self._groups.stop
+        )
         best = {name: value.cpu().numpy() for name, value in self.state.best.items()}
         (folder / piece.file).write_arrays(best if only_best else self.state.arrays())
         return piece
 
-    def restore(self, folder: Location, pieces: Sequence[Piece]) -> None:
+    def restore(self, folder: Location, pieces: Sequence[WeightFile]) -> None:
         self.state.restore(read_pieces(folder, pieces, self._groups))

@@ -1,5 +1,6 @@
 """A run's workers: Ray tasks and shard actors, awaited with a limit and replaced when they die."""
 
+import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -13,7 +14,6 @@ from raywx.training import cluster
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST_AUTOMATIC_SHARDS = 64
-_TASKS_IN_FLIGHT = 256
 
 
 class _Lost(Exception):
@@ -24,18 +24,32 @@ def _wake() -> None:
     """Does nothing, but needs a CPU, which makes an autoscaler start a worker."""
 
 
+def _require_shared(file: str | None, *_: object) -> None:
+    if file and not os.path.exists(file):
+        raise ClusterError(
+            f"{os.path.dirname(file)}: is on the driver's disk, which a worker on another node "
+            "cannot see; use an s3:// run_dir, or a file system that all nodes share"
+        )
+
+
 class Team:
     """Ray is joined or started, and actors are made, only when there is work for them.
 
-    `guard` is called whenever work is handed over, and raises if the job must not go on.
+    `guard` is called whenever work is handed over, and raises if the job must not go on. `shared`
+    is a local file that every worker has to see.
     """
 
     def __init__(
-        self, shards: int | None, resources: Resources, guard: Callable[[], None] = lambda: None
+        self,
+        shards: int | None,
+        resources: Resources,
+        guard: Callable[[], None] = lambda: None,
+        shared: str | None = None,
     ) -> None:
         self._shards, self._resources, self.guard = shards, resources, guard
         self._gpus, self._ready, self._failures = resources.gpus, False, 0
         self._actors: list[Any] = []
+        self._shared = shared
 
     def connect(self, copies: int = 1) -> None:
         """Have Ray up with one worker, and settle what the config leaves to the cluster."""
@@ -67,9 +81,14 @@ class Team:
         return self._shards
 
     @property
+    def gpus(self) -> float:
+        """Of one shard. Where the config leaves that open, it is known after `connect`."""
+        return self._gpus or 0
+
+    @property
     def bundle(self) -> dict[str, float]:
         """The Ray resources of one shard."""
-        bundle = {"CPU": self._resources.cpus, "GPU": self._gpus or 0}
+        bundle = {"CPU": self._resources.cpus, "GPU": self.gpus}
         if self._resources.accelerator:
             bundle[f"accelerator_type:{self._resources.accelerator}"] = 0.001
         return {name: amount for name, amount in bundle.items() if amount}
@@ -93,6 +112,7 @@ class Team:
             self._actors = [kind.remote() for _ in range(size)]
             started = [a.start.remote(self._resources.cpus, bool(self._gpus)) for a in self._actors]
             self._await(started, self.request(size))
+            self.get([a.work.remote(_require_shared, self._shared) for a in self._actors])
         return self._actors
 
     def _await(self, references: list[Any], request: str) -> list[Any]:
@@ -170,8 +190,8 @@ class Team:
         """`function(item, device)` for each item, on the shard actors."""
 
         def slots() -> list[Callable[[Item], Any]]:
-            shared = self.actors() and self.put(function)
-            return [lambda item, a=a: a.work.remote(shared, item) for a in self.actors()]  # type: ignore[misc]
+            work = self.actors() and self.put(function)
+            return [lambda item, a=a: a.work.remote(work, item) for a in self.actors()]  # type: ignore[misc]
 
         return self._spread(title, slots, items)
 
@@ -186,9 +206,11 @@ class Team:
             import ray
 
             task: Any = ray.remote(_apply).options(num_cpus=1, max_retries=0)
-            shared = self.put(function)
+            work = self.put(function)
             self._await([ray.remote(_wake).options(num_cpus=1).remote()], "1 free CPU")
-            return [lambda item: task.remote(shared, item)] * _TASKS_IN_FLIGHT
+            # More waiting tasks would make an autoscaler start more nodes than the shards need.
+            cpus = max(ray.cluster_resources().get("CPU", 1), self.size * self._resources.cpus)
+            return [lambda item: task.remote(work, item, self._shared)] * int(cpus)
 
         return self._spread(title, slots, items)
 
@@ -235,7 +257,8 @@ class Team:
             ray.kill(self._actors.pop())
 
 
-def _apply(function: Callable[[Item], Result], item: Item) -> Result:
+def _apply(function: Callable[[Item], Result], item: Item, shared: str | None) -> Result:
+    _require_shared(shared)
     return function(item)
 
 

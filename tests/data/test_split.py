@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from raywx.data.split import Seasons, runs, split_gcm, split_reference, spread
+from raywx.data.split import Seasons, split_gcm, split_reference, spread
 from raywx.data.times import TimeAxis
 
 
@@ -35,7 +35,7 @@ def test_named_validation_members_train_nothing():
 def test_a_spread_sample_is_gap_free_and_of_about_the_size_asked():
     times = axis(np.delete(np.arange(5000), [100, 3000]))
     pieces = spread(times, np.ones(len(times), bool), 128, 1000)
-    assert all(len(runs(times[start:stop])) == 1 for start, stop in pieces)
+    assert all(len(times[start:stop].unbroken()) == 1 for start, stop in pieces)
     assert 850 < sum(stop - start for start, stop in pieces) < 1200 and pieces[-1][0] > 4000
 
 

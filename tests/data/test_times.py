@@ -51,12 +51,12 @@ def test_periods_include_both_ends_in_any_calendar():
 def test_gaps_part_the_segments_and_survive_storage():
     times = axis(1850, 100_000, "noleap")
     times = times[~np.isin(np.arange(len(times)), [3, 4, 50])]
-    assert times.segments() == [(0, 3), (3, 48), (48, 99_997)]
+    assert times.unbroken() == [(0, 3), (3, 48), (48, 99_997)]
     assert np.diff(times.numbers[:5]).tolist() == [1, 1, 3, 1]
     stored = json.dumps(times.to_json())
     assert len(stored) < 200 and len(pickle.dumps(times)) < 400
     assert TimeAxis.from_json(json.loads(stored)) == times == pickle.loads(pickle.dumps(times))
-    assert TimeAxis.from_json(times[:0].to_json()).segments() == []
+    assert TimeAxis.from_json(times[:0].to_json()).unbroken() == []
 
 
 @pytest.mark.filterwarnings("ignore:Unable to decode time axis")

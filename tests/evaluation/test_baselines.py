@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from raywx.evaluation import baselines
+from raywx.evaluation import baselines, has_baselines
 from raywx.evaluation.evidence import Comparison, Fields
-from raywx.evaluation.seasons import season_of
 from tests.evaluation.synthetic import axis, chained, changed, weather
 
-pytestmark = pytest.mark.skipif(not baselines.installed(), reason="xsdba is not installed")
+pytestmark = pytest.mark.skipif(not has_baselines(), reason="xsdba is not installed")
 SHAPE = (1, 2, 2)
 
 
@@ -32,7 +31,7 @@ def test_annual_eqm_equals_xsdba_called_as_its_manual_shows():
 
 def test_seasonal_biases_go_despite_gaps_lengths_calendars_and_missing_seasons():
     def biased(times, seed):
-        offset = np.array([4, 0, -4, 9])[season_of(times)][:, None, None, None]
+        offset = np.array([4, 0, -4, 9])[times.season()][:, None, None, None]
         return changed(weather(times, seed, SHAPE, memory=0), lambda x: 1e-5 * (x / 2 + offset))
 
     train = [biased(axis(1440, (1, 1, 1), "360_day"), 1), biased(axis(900, calendar="noleap"), 2)]
@@ -49,7 +48,7 @@ def test_seasonal_biases_go_despite_gaps_lengths_calendars_and_missing_seasons()
         assert np.isfinite(members[0].values).all()
     for row in ("eqm_seasonal", "qdm"):
         for season in (0, 2):
-            values = rows[row][0].values[season_of(test[0].times) == season, 0, 1]
+            values = rows[row][0].values[test[0].times.season() == season, 0, 1]
             assert abs(values.mean()) < 0.3 * reference.values[:, 0, 1].std()
             assert values.std() == pytest.approx(reference.values[:, 0, 1].std(), rel=0.25)
 

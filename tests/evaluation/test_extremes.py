@@ -5,12 +5,12 @@ from scipy import special, stats
 from raywx.evaluation import events, fine_scales, spatial_spectrum
 from raywx.evaluation.blocks import cut
 from raywx.evaluation.evidence import Fields
-from raywx.evaluation.grid import Grid
+from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.return_levels import PERIODS, fit_pareto, peaks, return_levels
 from raywx.evaluation.table import Resampling
 from tests.evaluation.synthetic import axis, chained
 
-GLOBE = Grid(np.arange(-90, 91, 5.0), np.arange(0, 360, 5.0))
+GLOBE = OutputGrid(np.arange(-90, 91, 5.0), np.arange(0, 360, 5.0))
 
 
 def side_of(times):
@@ -71,7 +71,7 @@ def test_footprints_join_across_the_seam_and_add_up_to_the_sphere():
 
 def test_joint_tails_of_independent_and_of_opposite_fields():
     noise = np.random.default_rng(0).standard_normal((2000, 1, 4, 4))
-    grid = Grid(np.arange(4) * 5.0, np.arange(4) * 5.0)
+    grid = OutputGrid(np.arange(4) * 5.0, np.arange(4) * 5.0)
     found = events.describe(np.hstack([noise, -noise]), ["a", "b"], grid, side_of(axis(2000)))
     assert found["variables"]["a"]["joint_tails"]["value"] == pytest.approx(0.05, abs=0.012)
     chances = {(p["variable"], p["other"], p["tail"]): p["value"] for p in found["pairs"]}
@@ -99,7 +99,7 @@ def test_the_global_spectrum_is_exact():
 
 
 def test_a_regions_spectrum_peaks_at_the_degree_and_keeps_the_variance():
-    grid = Grid(np.arange(20, 61, 2.0), np.arange(-30, 31, 2.0))
+    grid = OutputGrid(np.arange(20, 61, 2.0), np.arange(-30, 31, 2.0))
     field = harmonic(grid, 40, 12)
     power = spatial_spectrum.variance_by_degree(field, grid, 63)
     assert abs(power.argmax() - 40) <= 1

@@ -3,14 +3,14 @@ import pytest
 
 from raywx.evaluation import bootstrap, verdict
 from raywx.evaluation.blocks import cut
-from raywx.evaluation.grid import Grid
+from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.metrics import headline
 from raywx.evaluation.names import ERRORS
 from raywx.evaluation.seasons import Matched
 from raywx.evaluation.table import Sides, Table
 from tests.evaluation.synthetic import LAT, LON, axis, chained, changed, weather
 
-GRID, SHAPE = Grid(LAT[:3], LON[:3]), (1, 3, 3)
+GRID, SHAPE = OutputGrid(LAT[:3], LON[:3]), (1, 3, 3)
 YEAR = axis(1460)
 
 

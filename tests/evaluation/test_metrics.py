@@ -5,7 +5,7 @@ from scipy import signal
 from raywx.evaluation import statistics
 from raywx.evaluation.blocks import cut
 from raywx.evaluation.evidence import Fields
-from raywx.evaluation.grid import Grid
+from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.metrics import headline
 from tests.evaluation.synthetic import LAT, LON, axis, chained, changed, weather
 
@@ -15,7 +15,7 @@ def rms(values):
 
 
 def stretches(members):
-    return [m.values[a:b].astype(float) for m in members for a, b in m.times.segments()]
+    return [m.values[a:b].astype(float) for m in members for a, b in m.times.unbroken()]
 
 
 def pearson(x, y):
@@ -119,7 +119,7 @@ def test_resampled_quantiles_follow_a_true_resort():
 
 @pytest.mark.parametrize(("degrees", "stride"), [(2.5, 2), (1.25, 4), (0.25, 20)])
 def test_thinning_keeps_neighbors_five_degrees_apart(degrees, stride):
-    grid = Grid(np.arange(-90, 90.01, degrees), np.arange(0, 360, degrees))
+    grid = OutputGrid(np.arange(-90, 90.01, degrees), np.arange(0, 360, degrees))
     assert grid.stride_for(4000) == stride
     assert grid.thinned(stride).wraps
     assert grid.thinned(stride).east_offset == 1

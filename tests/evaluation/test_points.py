@@ -6,7 +6,7 @@ import pytest
 
 from raywx.errors import ConfigError
 from raywx.evaluation.figures.projection import Projection
-from raywx.evaluation.grid import Grid
+from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.points import CITIES, check_points, choose_points
 
 LAT, LON = np.arange(35, 60.1, 2.5), np.arange(-15, 20.1, 2.5)
@@ -49,7 +49,7 @@ def test_points_and_summary_import_nothing_heavy():
     ],
 )
 def test_the_coast_and_the_field_agree_on_where_ireland_is(lat, lon):
-    projection = Projection(Grid(lat, lon))
+    projection = Projection(OutputGrid(lat, lon))
     field = np.outer(lat == 52.5, lon % 360 == 350).astype(float)
     image = projection.image(field)
     row, column = np.unravel_index(np.nanargmax(image), image.shape)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from raywx.config.schema import Evaluate
-from raywx.evaluation import baselines, scoring
+from raywx.evaluation import has_baselines, scoring
 from raywx.evaluation.names import SCORES, STAGES
 from raywx.evaluation.report import render
 from raywx.evaluation.summary import summary
@@ -38,7 +38,7 @@ class Page(HTMLParser):
 
 def scored(made, settings):
     """The scores as a reader of scores.json gets them."""
-    return json.loads(json.dumps(scoring.score(made, settings, 0, print), allow_nan=False))
+    return json.loads(json.dumps(scoring.score(made, settings, 0), allow_nan=False))
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def run():
     return scores, Page(html)
 
 
-@pytest.mark.skipif(not baselines.installed(), reason="xsdba is not installed")
+@pytest.mark.skipif(not has_baselines(), reason="xsdba is not installed")
 def test_every_row_has_every_score_inside_its_interval(run):
     scores, _ = run
     rows = ["gcm", "eqm_annual", "eqm_seasonal", "qdm", "raywx", "floor"]
@@ -112,7 +112,7 @@ def test_names_stay_text_in_the_page_and_in_its_figures(run):
 
 
 def test_without_xsdba_the_rows_are_left_out_and_the_notes_say_how_to_get_them(monkeypatch):
-    monkeypatch.setattr(baselines, "installed", lambda: False)
+    monkeypatch.setattr(scoring, "has_baselines", lambda: False)
     scores = scored(evidence(), PLAIN.model_copy(update={"baselines": True}))
     assert list(scores["full"]) == ["gcm", "raywx", "floor"]
     assert list(scores["verdict"]["full"]) == ["gcm"]

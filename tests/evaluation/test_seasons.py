@@ -17,7 +17,7 @@ def test_the_gcm_is_cut_to_the_references_days_without_its_small_gaps():
     test = chained(spring[np.arange(44) % 9 != 4], axis(44, (2026, 8, 12)))
     matched = seasons.match(evidence(reference_test=test).full)
     times = matched.gcm[0].times
-    assert [(times.label(a), times.label(b - 1)) for a, b in times.segments()] == [
+    assert [(times.label(a), times.label(b - 1)) for a, b in times.unbroken()] == [
         ("2003-04-26T00:00", "2003-05-06T18:00"),
         ("2003-08-12T00:00", "2003-08-22T18:00"),
     ]

@@ -62,6 +62,7 @@ def test_seeds_and_members_differ_in_the_fine_scales_alone(model, gcm):
 
 @pytest.mark.parametrize("suffix", ["nc", "zarr"])
 @pytest.mark.parametrize("calendar", ["360_day", "noleap"])
+@pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")
 def test_apply_writes_what_the_api_gives_in_the_gcms_calendar(
     model, gcm, tmp_path, suffix, calendar
 ):
@@ -82,7 +83,7 @@ def test_apply_writes_what_the_api_gives_in_the_gcms_calendar(
 
 def test_apply_reads_and_writes_s3(model, gcm, s3):
     gcm.isel(time=slice(50)).drop_encoding().to_zarr(f"{s3}/in.zarr", consolidated=False)
-    model.apply(f"{s3}/in.zarr", f"{s3}/out.zarr", "debiased")
+    model.apply(f"{s3}/in.zarr", f"{s3}/out.zarr", stage="debiased")
     assert_same_fields(model.debias(gcm.isel(time=slice(50))), opened(f"{s3}/out.zarr"))
 
 
@@ -92,6 +93,7 @@ def test_a_run_of_any_length_works(model, gcm, count):
     assert found.sizes["time"] == count and 1e-6 < float(found.vorticity.std()) < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:.*has no units")
 def test_events_beyond_the_training_range_stay_finite_and_ordered_and_are_reported(model, gcm):
     lat, lon = np.radians(gcm.lat), np.radians(gcm.lon)
     closeness = np.sin(lat) * np.sin(np.radians(50)) + np.cos(lat) * np.cos(
@@ -161,6 +163,11 @@ def test_the_added_scales_have_the_references_size(finished, data):
 def test_misuse_is_refused(model, gcm, call, cause):
     with pytest.raises(raywx.RaywxError, match=cause):
         call(model, gcm)
+
+
+def test_an_unusable_device_is_refused(finished):
+    with pytest.raises(raywx.RaywxError, match="the device 'cuda:99' cannot be used"):
+        raywx.load(finished, device="cuda:99")
 
 
 def test_the_api_loads_no_ray_and_the_run_holds_no_pickle(finished, data):

@@ -14,8 +14,11 @@ from raywx.errors import StorageError
 from raywx.pipeline import generate, prepare
 from raywx.pipeline.plan import Plan
 from raywx.pipeline.status import status
+from raywx.sphere import harmonics
+from raywx.sphere.grids import Grid
 from raywx.training.coordinator import Coordinator
 from tests import tiny
+from tests.sphere.winds import analyze_winds
 from tests.tiny import assert_same_fields, opened, run_here, weather
 
 QUICK = ("fine_level=4", "step1.steps=0", "step2.steps=0")
@@ -195,11 +198,8 @@ def test_winds_over_the_globe_have_the_vorticity_that_is_written(data, tmp_path)
     full = opened(
         run_here(data, tmp_path / "run", "generate", *QUICK, *options) / "output/full.zarr"
     ).isel(member=0)
-    from raywx.sphere import harmonics
-    from raywx.sphere.grids import Grid
-
     grid = Grid.recognise(full.lat.values, full.lon.values)
-    found, _ = harmonics.analyze_winds(full.u.values, full.v.values, grid, 16)
+    found, _ = analyze_winds(full.u.values, full.v.values, grid, 16)
     expected = harmonics.analyze(full.vorticity.values, grid, 16)
     assert np.linalg.norm((found - expected)[:, 1:]) < 1e-4 * np.linalg.norm(expected)
     np.testing.assert_allclose(full.wind_speed, np.hypot(full.u, full.v), rtol=1e-6)

@@ -7,12 +7,12 @@ from raywx.sphere.grids import Grid
 from raywx.sphere.harmonics import (
     EARTH_RADIUS,
     analyze,
-    analyze_winds,
     degrees,
     resize,
     synthesize,
     synthesize_winds,
 )
+from tests.sphere.winds import analyze_winds
 
 
 def gaussian(count):

@@ -18,6 +18,13 @@ class Mortal(TeamHere):
     _resources, _failures = Resources(max_failures=2, checkpoint_seconds=0), 0
 
 
+def test_a_worker_that_cannot_see_the_run_folder_does_no_work(tmp_path):
+    with pytest.raises(ClusterError, match="a worker on another node cannot see"):
+        team._apply(pytest.fail, "it worked", f"{tmp_path}/run.json")
+    (tmp_path / "run.json").touch()
+    assert team._apply(len, "ab", f"{tmp_path}/run.json") == 2
+
+
 @pytest.mark.parametrize(("fatal", "survives"), [([1, 1, 2, 2, 3, 3], True), ([1] * 9, False)])
 def test_only_losses_in_a_row_without_progress_end_a_training(
     tmp_path, monkeypatch, fatal, survives

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -11,8 +12,9 @@ from raywx.data.reader.addresses import locate
 from raywx.data.reader.datasets import DatasetFile
 from raywx.data.reader.files import File
 from raywx.data.reader.formats import identify
+from raywx.data.reader.reading import Reading
 from raywx.data.reader.record import Record
-from raywx.data.reader.survey import FROM_WINDS, WINDS, Finding, Survey
+from raywx.data.reader.survey import FROM_WINDS, WINDS, AbsentError, Finding, Survey
 from raywx.data.reader.timelines import join
 from raywx.data.reader.units import canonical, conversion
 from raywx.errors import InputError, RaywxWarning
@@ -27,12 +29,15 @@ def open_source(
     *,
     level: int,
     units: Mapping[str, str] | None = None,
+    like: Reading | None = None,
 ) -> list[Record]:
     """One record for each member of a source, with its period and choice of member applied.
 
     The grid must resolve the wavelet `level`. Values are converted to `units`, by variable, and
     otherwise to SI where the kind of quantity is known. Of the fields, only a chunk at each end of
     the time axis and any repeated times are read. Raises InputError for all that is unusable.
+
+    What the source leaves open is taken from `like`, as far as the files are like those.
     """
     files: Iterable[File]
     if isinstance(source, Source):
@@ -41,9 +46,40 @@ def open_source(
     else:
         file = DatasetFile(source)
         name, files, source = file.name, [file], Source.model_validate(file.name)
+    if like and (like.names or like.vertical_level is not None):
+        files, given = list(files), source.model_dump(exclude_defaults=True)
+        alike = {"names": like.names, "vertical_level": like.vertical_level} | given
+        with suppress(AbsentError):
+            return _open(
+                name, source.model_copy(update=alike), files, variables, level, units, like
+            )
+    return _open(name, source, files, variables, level, units, like)
+
+
+def _open(
+    name: str,
+    source: Source,
+    files: Iterable[File],
+    variables: Sequence[str],
+    level: int,
+    units: Mapping[str, str] | None,
+    like: Reading | None,
+) -> list[Record]:
     survey = Survey(name, source, files, variables, level)
     recipes = {variable: survey.keys_for(variable) for variable in variables}
     findings = survey.findings(list(dict.fromkeys(key for r in recipes.values() for key in r)))
+
+    stated = {key.removeprefix("wind:"): _stated(found[0]) for key, found in findings.items()}
+    mistakes = like.restated if like else {}
+    inherited = {key: true for key, (label, true) in mistakes.items() if stated.get(key) == label}
+    source = source.model_copy(update={"units": inherited | source.units})
+    heights = {variable: findings[keys[0]][0].vertical_level for variable, keys in recipes.items()}
+    reading = Reading(
+        source.names,
+        source.vertical_level,
+        {key: (stated[key], true) for key, true in source.units.items() if key in stated},
+        {variable: str(height) for variable, height in heights.items() if height},
+    )
 
     wanted, scales, variable_attrs = {}, {}, {}
     for variable, keys in recipes.items():
@@ -73,6 +109,7 @@ def open_source(
                 variable_attrs=variable_attrs,
                 member=member,
                 band_limit=min(piece.grid.band_limit for piece in pieces),
+                reading=reading,
                 streams=streams,
                 derived_scales=scales,
             )
@@ -85,8 +122,12 @@ def _descriptions(finding: Finding) -> dict[str, str]:
     return {key: value for key, value in values.items() if value not in ("", "unknown")}
 
 
+def _stated(finding: Finding) -> str:
+    return str(finding.attrs.get("units", "")).strip()
+
+
 def _units(finding: Finding, variable: str, source: Source) -> str:
-    return source.units.get(variable, str(finding.attrs.get("units", ""))).strip()
+    return source.units.get(variable, _stated(finding)).strip()
 
 
 def _conversion(

@@ -19,7 +19,7 @@ class Piece:
     variable: str
     grid: Grid
     packing: Packing
-    # The axis of each dimension, as `Layout.roles` names them.
+    # The axis of each dimension, as `Axes.roles` names them.
     roles: tuple[str, ...]
     chunks: tuple[int, ...]
     dtype: np.dtype

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from raywx.data.reader.pieces import Piece
+from raywx.data.reader.reading import Reading
 from raywx.data.reader.streams import OpenFiles, Stream
 from raywx.data.reader.survey import FROM_WINDS, WINDS
 from raywx.data.times import TimeAxis, duration_label
@@ -33,6 +34,7 @@ class Record:
     variable_attrs: dict[str, dict[str, str]]
     member: int | None
     band_limit: int
+    reading: Reading = field(repr=False)
     # By variable, or by wind for the variables that are derived from the winds.
     streams: dict[str, Stream] = field(repr=False)
     # From s-1 to the units wanted, for the variables that are derived from the winds.
@@ -51,9 +53,9 @@ class Record:
         for key, stream in self.streams.items():
             digest.update(key.encode() + stream.owners.tobytes() + stream.rows.tobytes())
             for p in stream.pieces:
-                place = (p.file.path, p.version, p.variable, p.vertical, p.member, p.packing)
+                place = p.file.path, p.version, p.variable, p.vertical, p.member, astuple(p.packing)
                 points = np.array(p.grid.colatitudes + p.grid.longitudes, np.float32)
-                digest.update(repr(place).encode() + points.tobytes())
+                digest.update(json.dumps(place).encode() + points.tobytes())
             if any(piece.version is None for piece in stream.pieces):
                 with OpenFiles() as files:
                     for batch in stream.batches(files, self.times, self._batch_size(1)):

@@ -11,8 +11,8 @@ import numpy as np
 from raywx.config.sources import Source, date_fields
 from raywx.data.reader import names
 from raywx.data.reader.addresses import reading
+from raywx.data.reader.axes import Axes
 from raywx.data.reader.files import Contents, File, Inventory
-from raywx.data.reader.layouts import Layout
 from raywx.data.reader.packing import Packing
 from raywx.data.reader.pieces import Piece
 from raywx.data.reader.vertical import VerticalLevel, listing, parse_choice
@@ -22,6 +22,10 @@ from raywx.errors import InputError, RaywxWarning
 FROM_WINDS = ("vorticity", "divergence")
 # The keys of the winds, apart from those of variables that the user may call u and v.
 WINDS = ("wind:u", "wind:v")
+
+
+class AbsentError(InputError):
+    """The files lack a variable or a vertical level that was asked for."""
 
 
 @dataclass(frozen=True)
@@ -71,52 +75,52 @@ class Survey:
             found = found or names.candidates(wanted, arrays)
         by_fit = defaultdict(list)
         for variable in found:
-            layout = Layout(file, contents, variable)
+            axes = Axes(file, contents, variable)
             try:
-                by_fit[self._fit(layout)].append(layout)
-                self._levels[key] += layout.vertical[1]
+                by_fit[self._fit(axes)].append(axes)
+                self._levels[key] += axes.vertical[1]
             except InputError as error:
                 self._found[key].setdefault("unusable", []).append(error)
         if "chosen" in by_fit:
             by_fit.pop("unknown", None)
-        for fit, layouts in by_fit.items():
+        for fit, rivals in by_fit.items():
             result: Finding | InputError
             try:
-                if len(layouts) > 1:
-                    choices = [layout.variable.name for layout in layouts]
-                    raise layouts[0].error(
+                if len(rivals) > 1:
+                    choices = [axes.variable.name for axes in rivals]
+                    raise rivals[0].error(
                         f"{wanted} could be any of {', '.join(choices)}; choose with "
                         f"`names: {{{wanted}: {choices[0]}}}` or `vertical_level`"
                     )
-                result = self._examine(layouts[0])
+                result = self._examine(rivals[0])
             except InputError as error:
                 result = error
             self._found[key].setdefault(fit, []).append(result)
 
-    def _fit(self, layout: Layout) -> str:
+    def _fit(self, axes: Axes) -> str:
         """`chosen` if it has the chosen level, `unknown` or `surface` if it might, else `other`."""
-        dim, levels = layout.vertical
+        dim, levels = axes.vertical
         if self._choice is None or any(map(self._choice.selects, levels)):
             return "chosen"
         if not levels:
             return "unknown"
-        return "surface" if layout.size(dim) == 1 and levels[0].kind == "height" else "other"
+        return "surface" if axes.size(dim) == 1 and levels[0].kind == "height" else "other"
 
-    def _examine(self, layout: Layout) -> Finding:
-        variable, contents = layout.variable, layout.contents
-        grid = layout.grid(self._level)
-        rows, seconds, calendar = layout.times()
-        roles = layout.roles()
-        position, vertical_level = self._vertical_position(layout)
+    def _examine(self, axes: Axes) -> Finding:
+        variable, contents = axes.variable, axes.contents
+        grid = axes.grid(self._level)
+        rows, seconds, calendar = axes.times()
+        roles = axes.roles()
+        position, vertical_level = self._vertical_position(axes)
         file_attrs = contents.attrs
         # ARCO-ERA5 pads its axis by decades, and states the part that is filled.
         if filled := _filled_period(file_attrs):
             keep = in_periods(seconds, calendar, [filled])
             rows, seconds = (rows[keep], seconds[keep]) if keep.any() else (rows, seconds)
         inventory = contents.inventory(variable.name)
-        version = layout.file.version
+        version = axes.file.version
         piece = Piece(
-            file=layout.file,
+            file=axes.file,
             variable=variable.name,
             grid=grid,
             packing=Packing.of(variable),
@@ -125,10 +129,10 @@ class Survey:
             dtype=variable.dtype,
             absent_is_empty=inventory is not None and inventory.absence == "empty",
             vertical=position,
-            versions=layout.versions[1],
+            versions=axes.versions[1],
             version=inventory.digest if inventory else version,
         )
-        member_dim, labels = layout.members
+        member_dim, labels = axes.members
         return Finding(
             piece=piece,
             attrs=variable.attrs,
@@ -137,23 +141,23 @@ class Survey:
             seconds=seconds,
             calendar=calendar,
             vertical_level=vertical_level,
-            member_count=None if member_dim is None else layout.size(member_dim),
+            member_count=None if member_dim is None else axes.size(member_dim),
             member_labels=labels,
             inventory=inventory,
         )
 
-    def _vertical_position(self, layout: Layout) -> tuple[int, VerticalLevel | None]:
-        levels, name = layout.vertical[1], layout.variable.name
+    def _vertical_position(self, axes: Axes) -> tuple[int, VerticalLevel | None]:
+        levels, name = axes.vertical[1], axes.variable.name
         if len(levels) <= 1:
             return 0, levels[0] if levels else None
         if self._choice is None:
-            raise layout.error(
+            raise axes.error(
                 f"{name} has {len(levels)} vertical levels ({listing(levels)}) and none is "
                 f"chosen; give the source a key such as `vertical_level: {levels[0]}`"
             )
         matches = [i for i, level in enumerate(levels) if self._choice.selects(level)]
         if len(matches) != 1:
-            raise layout.error(
+            raise axes.error(
                 f"vertical_level {self._choice} does not pick one level of {name} "
                 f"({listing(levels)}); write one of them with its units"
             )
@@ -201,7 +205,7 @@ class Survey:
             if not usable and accompanied and key not in WINDS:
                 usable = found.get("surface", [])
             if not usable:
-                raise InputError(
+                raise AbsentError(
                     f"{self.name}: {wanted} has no vertical level {self._choice}, only "
                     f"{listing(self._levels[key])}; set `vertical_level` to one of those"
                 )
@@ -213,16 +217,16 @@ class Survey:
             _check_one_level([finding for key in together for finding in findings[key]])
         return findings
 
-    def _absent(self, wanted: str) -> InputError:
+    def _absent(self, wanted: str) -> AbsentError:
         fields = list(self._fields)
         held = ", ".join(fields[:20]) + (", ..." if len(fields) > 20 else "") or "no fields"
         if wanted in self._source.names:
-            return InputError(
+            return AbsentError(
                 f"{self.name}: has no variable {self._source.names[wanted]}, which `names` gives "
                 f"for {wanted}; it holds {held}"
             )
         derived = ", nor winds to derive it from" if wanted in FROM_WINDS else ""
-        return InputError(
+        return AbsentError(
             f"{self.name}: has no {wanted}{derived} (it holds {held}); add the files that have "
             f"it, or say which it is with `names: {{{wanted}: ...}}`"
         )

@@ -9,7 +9,7 @@ from raywx.evaluation.figures import canvas, charts, places
 from raywx.evaluation.figures.canvas import Quantity
 from raywx.evaluation.figures.maps import Atlas
 from raywx.evaluation.figures.projection import Projection
-from raywx.evaluation.grid import Grid
+from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.points import Point
 from raywx.evaluation.seasons import Matched
 
@@ -29,7 +29,7 @@ def draw(
 
     Winds are no step's own output, so they appear only among the full output's figures.
     """
-    projection = Projection(Grid(evidence.lat, evidence.lon))
+    projection = Projection(OutputGrid(evidence.lat, evidence.lon))
     debiased, full = seasons.match(evidence.debiased), seasons.match(evidence.full)
     gallery: dict[str, Any] = defaultdict(dict)
     with canvas.house_style():

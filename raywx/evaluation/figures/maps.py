@@ -13,7 +13,7 @@ from matplotlib.patches import Rectangle
 from raywx.evaluation.evidence import Fields, Level
 from raywx.evaluation.figures.canvas import INK, WIDTH, Quantity, as_webp, blank
 from raywx.evaluation.figures.projection import Projection
-from raywx.evaluation.seasons import SEASONS, season_of
+from raywx.evaluation.seasons import SEASONS
 
 FRAMES = 32
 # Titled maps of (lat, lon), by row. None leaves a place empty.
@@ -75,8 +75,8 @@ class Atlas:
         The last column is the reference, at the same time of year where it can be.
         """
         *own, reference = columns.values()
-        start, stop = max(own[-1].times.segments(), key=lambda run: run[1] - run[0])
-        first, last = max(reference.times.segments(), key=lambda run: run[1] - run[0])
+        start, stop = max(own[-1].times.unbroken(), key=lambda run: run[1] - run[0])
+        first, last = max(reference.times.unbroken(), key=lambda run: run[1] - run[0])
         count = min(FRAMES, stop - start, last - first)
         values = own[-1].values[start:stop, self.quantity.index]
         peak = start + int(np.abs(values - values.mean(0)).max((1, 2)).argmax())
@@ -103,7 +103,7 @@ class Atlas:
 
     def _season_means(self, members: list[Fields]) -> dict[str, np.ndarray]:
         values = np.concatenate([member.values[:, self.quantity.index] for member in members])
-        season = np.concatenate([season_of(member.times) for member in members])
+        season = np.concatenate([member.times.season() for member in members])
         return {SEASONS[s]: values[season == s].mean(0, dtype=float) for s in np.unique(season)}
 
     def _scale(self, sheet: Sheet) -> ScalarMappable:

@@ -4,13 +4,14 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from scipy import ndimage
 
+from raywx.data.split import SEGMENT
 from raywx.data.times import DAY
 from raywx.evaluation.blocks import cut
 from raywx.evaluation.evidence import Fields
 from raywx.evaluation.figures import canvas
 from raywx.evaluation.figures.canvas import COLORS, Quantity
 from raywx.evaluation.points import Point
-from raywx.evaluation.statistics import SEGMENT, log_spectrum, segment_starts
+from raywx.evaluation.statistics import log_spectrum, segment_starts
 
 Records = dict[str, list[Fields]]
 _BINS = 256

@@ -6,7 +6,7 @@ from importlib.resources import files
 import numpy as np
 from scipy import ndimage
 
-from raywx.evaluation.grid import Grid, spacing
+from raywx.evaluation.grid import OutputGrid, spacing
 
 _PIXELS = 280
 
@@ -24,7 +24,7 @@ def _coastlines() -> np.ndarray:
 class Projection:
     """`aspect` is height over width. `coast` is (point, 2) in the unit square, broken by NaN."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: OutputGrid) -> None:
         self._grid = grid
         lat, lon = grid.lat, grid.lon
         step = min(spacing(lat), spacing(lon), 45)

@@ -7,8 +7,9 @@ from scipy.special import gammaln, lpmv, sph_harm_y
 
 from raywx.errors import InputError
 from raywx.sphere.grids import Grid
-from raywx.sphere.harmonics import analyze, analyze_winds, synthesize
+from raywx.sphere.harmonics import analyze, synthesize
 from tests.data.reader.weather import BOTH, assert_same, records, values
+from tests.sphere.winds import analyze_winds
 
 pytestmark = pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")
 
@@ -146,4 +147,4 @@ def test_the_published_zarr_store_and_the_gaps_in_gfs(shared_data):
 
     (record,) = records(shared_data / "gfs" / "*.nc", level=7)
     assert (len(record.times), record.times.step) == (357, 21600)
-    assert len(record.times.segments()) > 2
+    assert len(record.times.unbroken()) > 2

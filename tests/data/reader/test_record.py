@@ -141,7 +141,7 @@ def test_a_finer_reference_is_thinned_to_the_gcms_hours(gcm_hour, first):
     (reference,) = records(weather(truth(30), hours=1))
     like = reference.times[gcm_hour:]
     thinned = reference.at_step(6 * 3600, like)
-    assert thinned.times.step == 6 * 3600 and thinned.times.segments() == [(0, 5)]
+    assert thinned.times.step == 6 * 3600 and thinned.times.unbroken() == [(0, 5)]
     assert_same(values(thinned), truth(30)[first::6])
 
 

@@ -100,7 +100,7 @@ resources:
   cpus: 1
   gpus: null
   accelerator: null
-  block_mb: 256.0
+  block_mb: null
   wait_seconds: 900.0
   checkpoint_seconds: 0.0
   max_failures: 5

@@ -15,7 +15,7 @@ from raywx.sphere.grids import Grid, RegionalGridError
 
 
 @dataclass
-class Layout:
+class Axes:
     """The axes of `variable`, each worked out when first asked for, while the file is open."""
 
     file: File
