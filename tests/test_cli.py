@@ -1,6 +1,7 @@
 import subprocess
 import sys
 import time
+import warnings
 
 import numpy as np
 import pytest
@@ -147,7 +148,8 @@ def test_nothing_of_the_users_is_overwritten(raywx, data, finished, tmp_path):
         raywx("run", data / "case.yaml", "run_dir=."), "is no run folder, yet holds config.yaml"
     )
     assert_refused(
-        raywx("init", "config.yaml", "--gcm", source, "--reference", source), "exists already"
+        raywx("init", "--out", "config.yaml", "--gcm", source, "--reference", source),
+        "exists already",
     )
     assert (tmp_path / "config.yaml").read_text() == "mine"
     (tmp_path / "project/demo-data/reference.zarr").mkdir(parents=True)
@@ -183,12 +185,51 @@ def test_run_prints_the_scores_and_status_the_state(raywx, data, copied):
 @pytest.mark.parametrize("members", [1, 2])
 def test_init_writes_a_config_that_check_accepts(raywx, data, tmp_path, members):
     gcm = [part for i in range(members) for part in ("--gcm", data / f"gcm-{i + 1}.zarr")]
-    assert raywx("init", "my case.yaml", *gcm, "--reference", data / "reference.zarr")[0] == 0
+    assert (
+        raywx("init", "--out", "my case.yaml", *gcm, "--reference", data / "reference.zarr")[0] == 0
+    )
     config = load_config(str(tmp_path / "my case.yaml"))
     assert (config.coarse_level, config.fine_level) == (3, 5)
     assert config.reference.test == [("2002-01-01T00:00", "2002-12-31T18:00")]
     code, printed, _ = raywx("check", "my case.yaml")
     assert code == 0 and "154 in levels 1 to 3" in printed
+
+
+def test_init_keeps_every_reference_file_and_the_level_and_check_compares_levels(
+    raywx, data, tmp_path
+):
+    def write(name, ds, level):
+        ds.assign_coords(plev=((), level, {"units": "hPa"})).drop_encoding().to_netcdf(name)
+
+    write("gcm.nc", weather(data), 850.0)
+    for year in ("2001", "2002"):
+        write(f"{year}.nc", weather(data, "reference").sel(time=year), 250.0)
+    files = "--gcm", "gcm.nc", "--reference", "2001.nc", "--reference", "2002.nc"
+    assert raywx("init", *files, "--vertical-level", "850hPa")[0] == 0
+    config = load_config("raywx.yaml")
+    assert len(config.reference.source.path) == 2 and config.reference.source.vertical_level is None
+    assert config.gcm.train[0].vertical_level == "850hPa"
+    with warnings.catch_warnings(action="default"):
+        code, printed, errors = raywx("check", "raywx.yaml")
+    assert code == 0 and "at 250 hPa" in printed and "but the reference's is at 250 hPa" in errors
+    assert_refused(raywx("init", *files, "--out", "b.yaml", "--variable", "tas"), "--variable")
+
+
+def test_an_unquoted_glob_is_named_and_no_input_is_to_be_removed(raywx, data, finished):
+    inputs = data / "gcm-1.zarr", data / "gcm-2.zarr"
+    for line in (("init", "--gcm", *inputs, "--reference", "r"), ("apply", finished, *inputs, "o")):
+        code, _, errors = raywx(*line)
+        assert code == 2 and "'quotes' around a glob" in errors
+    result = raywx("apply", finished, *inputs)
+    assert_refused(result, "quote their glob")
+    assert "remove" not in result[2]
+
+
+def test_a_forgotten_override_is_named_and_the_earlier_model_is_found(raywx, data, copied):
+    errors = raywx("prepare", data / "case.yaml", "step1.steps=3", "shards=2")[2]
+    assert "the config has changed in step1.steps; moved" in errors
+    assert_refused(raywx("apply", copied, data / "gcm-2.zarr", "o.nc"), "run/previous/1")
+    assert "not begun" in raywx("status", copied / "config.yaml")[1]
 
 
 def test_help_imports_nothing_heavy():

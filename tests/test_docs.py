@@ -95,6 +95,10 @@ def test_the_demo_and_the_examples_run_from_a_wheel(tmp_path):
     assert all((work / name).exists() for name in ("storms.nc", "mine.yaml"))
 
     tune, best = blocks("docs/tuning.md", "sh")[0].splitlines()
-    run("bash", "-ec", f"{tune} && {best} step2.steps=5 reference.test=[]")
+    run(
+        "bash",
+        "-ec",
+        f"{tune} tune.samples=2 step1.steps=10 && {best} step2.steps=5 reference.test=[]",
+    )
     assert (work / "raywx-demo/sweep.png").exists()
     assert load_config(str(work / "raywx-demo/config.yaml")).step1.steps == 10

@@ -48,7 +48,7 @@ COMMANDS = {
         ["run", "prepare", "step1", "step2", "generate", "evaluate", "tune"], "config overrides"
     ),
     "demo": "overrides --out",
-    "init": "--gcm --reference config --variable --vertical-level",
+    "init": "--gcm --reference --out --variable --vertical-level",
     "check": "config overrides --deep",
     "apply": "run_dir source output --stage --seed --device",
     "status": "run_dir",
@@ -150,12 +150,8 @@ def test_the_same_config_and_inputs_keep_their_keys(data, monkeypatch):
     assert record.fingerprint[:16] == "55396a9b4f6d7809"
     monkeypatch.setattr(type(record), "fingerprint", "an input")
     plan = Plan.of(tiny.config(data, "run"))
-    assert plan.reference.store.location.name == "3faf01f2a38f3b41.zarr"
-    assert [plan.keys[name] for name in ("step1", "step2", "scores.json")] == [
-        "a33498ccfc77e940",
-        "6910dd87f5d6bd2c",
-        "c4538af6eab1bc78",
-    ]
+    assert plan.reference.store.location.name == "28e4b74c68b56e36.zarr"
+    assert [plan.keys[name] for name in ("step1", "step2", "scores.json")] == ['f15a0a9ab39d93ab', '691f61dc5d881bb6', '754363c9bdba3534']
 
 
 def test_the_docs_give_every_formats_version():

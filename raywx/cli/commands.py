@@ -21,13 +21,21 @@ app = typer.Typer(
 ConfigPath = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML file or URL.")]
 RunDir = Annotated[str, typer.Argument(metavar="RUN_DIR", help="A run folder, local or on S3.")]
 Overrides = Annotated[
-    list[str] | None, typer.Argument(metavar="[key=value]...", help="Such as step1.steps=20.")
+    list[str] | None, typer.Argument(metavar="key=value", help="Such as step1.steps=20.")
 ]
+
+
+_SPARE = {"allow_extra_args": True}
 
 
 class Stage(enum.StrEnum):
     debiased = "debiased"
     full = "full"
+
+
+def _refuse_spare(context: typer.Context) -> None:
+    if context.args:
+        context.fail(f"{context.args[0]}: one path too many; put 'quotes' around a glob")
 
 
 def _version(asked: bool) -> None:
@@ -54,16 +62,20 @@ def demo(
     do("run", demo_config(out, overrides))
 
 
-@app.command()
+@app.command(context_settings=_SPARE)
 def init(
+    context: typer.Context,
     gcm: Annotated[
         list[str],
         typer.Option(metavar="PATH", help="A GCM member: a path, glob or URL. Repeat it."),
     ],
-    reference: Annotated[str, typer.Option(metavar="PATH", help="The reanalysis.")],
-    config: ConfigPath = "raywx.yaml",
+    reference: Annotated[
+        list[str], typer.Option(metavar="PATH", help="The reanalysis, or some of its files.")
+    ],
+    out: Annotated[str, typer.Option(metavar="FILE", help="The new config.")] = "raywx.yaml",
     variable: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Default: vorticity and divergence.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Repeat it. Default: vorticity, divergence."),
     ] = None,
     vertical_level: Annotated[
         str | None,
@@ -71,9 +83,10 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented starting config for your files."""
+    _refuse_spare(context)
     from raywx.pipeline.init import init
 
-    print(init(config, gcm, reference, variable or [], vertical_level))
+    print(init(out, gcm, reference, variable or [], vertical_level))
 
 
 @app.command()
@@ -84,7 +97,7 @@ def check(
         bool, typer.Option("--deep", help="Read every field, however many there are.")
     ] = False,
 ) -> None:
-    """Validate the config and the inputs; estimate centers, memory and storage."""
+    """Validate the config and the inputs. Estimates centers, memory and storage."""
     loaded = file_config(config, overrides)
     from raywx.pipeline.check import check
 
@@ -102,8 +115,9 @@ for _name, _help in STAGES.items():
     app.command(_name, help=_help)(_stage_command(_name))
 
 
-@app.command()
+@app.command(context_settings=_SPARE)
 def apply(
+    context: typer.Context,
     run_dir: RunDir,
     source: Annotated[
         str,
@@ -122,7 +136,8 @@ def apply(
         str | None, typer.Option(metavar="NAME", help="Such as cpu or cuda:1. Default: any GPU.")
     ] = None,
 ) -> None:
-    """Apply a trained run to a new GCM run of any length, without Ray. It resumes a Zarr."""
+    """Apply a trained run to a new GCM run, without Ray. The same command resumes a Zarr."""
+    _refuse_spare(context)
     raywx.load(run_dir, device=device).apply(source, output, stage=stage.value, seed=seed)
     if seed is None and stage is Stage.full:
         log.info("used the run's seed; GCM runs of the same dates each need a --seed of their own")
@@ -130,8 +145,11 @@ def apply(
 
 
 @app.command()
-def status(run_dir: RunDir) -> None:
+def status(
+    run_dir: Annotated[str, typer.Argument(metavar="RUN_DIR", help="A run folder, or its config.")],
+) -> None:
     """Say what is done, what is running, and how the losses stand."""
     from raywx.pipeline.status import status
 
-    print(status(run_dir))
+    is_config = run_dir.endswith((".yaml", ".yml"))
+    print(status(file_config(run_dir, None).run_dir if is_config else run_dir))

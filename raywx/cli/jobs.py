@@ -19,9 +19,7 @@ def job(stage: str) -> None:
     """The body of jobs/<stage>.py."""
 
     def command(
-        arguments: Annotated[
-            list[str] | None, typer.Argument(metavar="[CONFIG] [key=value]...")
-        ] = None,
+        arguments: Annotated[list[str] | None, typer.Argument(metavar="CONFIG key=value")] = None,
     ) -> None:
         overrides = list(arguments or ())
         named = overrides and not re.match(r"[\w.]+=", overrides[0])
@@ -82,5 +80,7 @@ def _script(command: Callable[..., None], description: str) -> None:
     script = typer.Typer(
         add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
     )
-    script.command(help=description)(command)
+    script.command(help=description, context_settings={"help_option_names": ["-h", "--help"]})(
+        command
+    )
     guarded(script)

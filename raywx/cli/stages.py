@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from raywx.progress import log
+
 if TYPE_CHECKING:
     from raywx.config.schema import Config
 
@@ -10,7 +12,7 @@ STAGES = {
     "prepare": "Turn the inputs into wavelet stores.",
     "step1": "Train Step 1, which debiases the coarse levels.",
     "step2": "Train Step 2, which rebuilds the fine levels.",
-    "generate": "Write output/debiased.zarr and output/full.zarr for the test members.",
+    "generate": "Write the test members' debiased and full fields.",
     "evaluate": "Write scores.json and report.html.",
     "tune": "Sweep settings with Ray Tune, and write best.yaml.",
 }
@@ -24,14 +26,18 @@ def file_config(path: str, overrides: list[str] | None) -> "Config":
 
 
 def do(stage: str, config: "Config") -> None:
-    if stage == "tune":
-        from raywx.pipeline.tune import tune
+    try:
+        if stage == "tune":
+            from raywx.pipeline.tune import tune
 
-        tune(config, print)
-    else:
-        from raywx.pipeline.run import run
+            tune(config, print)
+        else:
+            from raywx.pipeline.run import run
 
-        print(run(config, stage))
+            print(run(config, stage))
+    except KeyboardInterrupt:
+        log.info("interrupted; the same command resumes")
+        raise
 
 
 def demo_config(run_dir: str, overrides: list[str] | None) -> "Config":

@@ -9,6 +9,8 @@ import hashlib
 import json
 from typing import Any
 
+import yaml
+
 from raywx.data.storage import Location
 from raywx.errors import StorageError
 from raywx.progress import log
@@ -28,7 +30,13 @@ OWN_NAMES = _OWN_FILES + _OWN_FOLDERS
 
 
 def key_of(*values: Any) -> str:
-    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
+    """A hash of JSON values, to which 2 and 2.0 are the same."""
+    numbers = json.loads(json.dumps(values), parse_float=_plain_number)
+    return hashlib.sha256(json.dumps(numbers, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _plain_number(text: str) -> float:
+    return int(float(text)) if float(text).is_integer() else float(text)
 
 
 class RunFolder:
@@ -73,7 +81,8 @@ class RunFolder:
             self._record.write_record("run", state)
             self._finish_move(state)
             log.warning(
-                "the config or an input has changed; moved the earlier %s to %s",
+                "%s; moved the earlier %s to %s",
+                _change(state["config"], config),
                 ", ".join(finished),
                 self.root / place,
             )
@@ -90,3 +99,16 @@ class RunFolder:
                 (self.root / name).move(self.root / moving["to"] / name)
             state["moving"] = None
             self._record.write_record("run", state)
+
+
+def _change(before: str, after: str) -> str:
+    """What differs between two configs' YAML, in words."""
+
+    def differing(old: Any, new: Any, key: str) -> list[str]:
+        if isinstance(old, dict) and isinstance(new, dict):
+            return [k for n in new for k in differing(old.get(n), new[n], f"{key}.{n}".lstrip("."))]
+        harmless = key.startswith(("run_dir", "shards", "resources", "tune"))
+        return [] if old == new or harmless else [key]
+
+    keys = differing(yaml.safe_load(before), yaml.safe_load(after), "")
+    return f"the config has changed in {', '.join(keys)}" if keys else "an input has changed"

@@ -21,7 +21,7 @@ ROW_LABELS = {
     "ensemble": "raywx, ensemble",
 }
 STAGE_LABELS = {"debiased": "Debiased output (Step 1)", "full": "Full output (Steps 1 and 2)"}
-RIVAL_LABELS = {"gcm": "the raw GCM", "eqm": "quantile mapping"}
+RIVAL_LABELS = {"gcm": "the raw GCM", "eqm": "quantile mapping (EQM)"}
 SCORE_MEANINGS = {
     "bulk": "everyday values: quantiles 0.1 to 0.9",
     "tails": "extremes: the outer 1% and 0.5% on each side",

@@ -30,9 +30,7 @@ class Application:
         ]
         axis = common_axis(self._times, [record.name for record in records])
         members = [record.member or 0 for record in records]
-        self._product = manifest.product(
-            stage, axis, members, range(seed, seed + 1), records[0].attrs
-        )
+        self._product = manifest.product(stage, axis, members, range(seed, seed + 1), records)
         self._done, self._excess = 0, Excess()
 
     def to_dataset(self) -> xr.Dataset:
@@ -48,7 +46,7 @@ class Application:
                 raise StorageError(
                     f"{target}: would overwrite the input {file}; name another output"
                 )
-        product, netcdf = self._product, target.name.lower().endswith(".nc")
+        product, netcdf = self._product, target.name.lower().endswith((".nc", ".nc4"))
         inputs = [record.fingerprint for record in self._records]
         key = key_of(inputs, product.attributes, product.members, product.chunks)
         bookmark = Bookmark(target, key)

@@ -23,7 +23,10 @@ class Bookmark:
         if not self.store.exists():
             return 0, Excess()
         if not self._file.exists():
-            raise StorageError(f"{self.store}: exists already; remove it or name another output")
+            raise StorageError(
+                f"{self.store}: exists already; name a new output. If it is one of the inputs, "
+                "quote their glob, so that the shell leaves it whole"
+            )
         values = self._file.read_record("apply")
         if values["key"] != self.key:
             raise StorageError(

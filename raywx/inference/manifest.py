@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
@@ -11,7 +11,8 @@ import raywx
 from raywx.config.schema import WIND_VARIABLES
 from raywx.config.training import Step1, Step2
 from raywx.data.outputs import Product
-from raywx.data.reader import Reading
+from raywx.data.reader import Reading, Record
+from raywx.data.run_folder import PREVIOUS
 from raywx.data.storage import FORMATS, Location
 from raywx.data.times import TimeAxis
 from raywx.errors import StorageError
@@ -53,9 +54,12 @@ class Manifest(BaseModel):
     def read(cls, run: Location) -> "Manifest":
         record = run / "model.json"
         if not record.exists():
+            places = [run / PREVIOUS / name for name in (run / PREVIOUS).names()]
+            earlier = [str(place) for place in places if (place / "model.json").exists()]
             raise StorageError(
                 f"{run}: holds no trained model (no model.json); name a run folder in which "
                 "`raywx step1` or `raywx run` has finished"
+                + (f", or an earlier config's model: {', '.join(earlier)}" if earlier else "")
             )
         try:
             return cls.model_validate(record.read_record("model"))
@@ -104,17 +108,18 @@ class Manifest(BaseModel):
         times: TimeAxis,
         members: Sequence[int],
         seeds: range,
-        source: dict[str, Any],
+        sources: Sequence[Record],
         chunk_steps: int | None = None,
     ) -> Product:
-        """An output for `members` of a GCM whose global attributes are `source`."""
+        """An output for the GCM's `sources`, which `members` numbers."""
         last = self.coarse_level if stage == "debiased" else self.fine_level
         line = f"raywx {raywx.__version__}: {stage} fields, wavelet levels 1 to {last}"
-        kept = {key: value for key, value in source.items() if isinstance(value, str)}
+        kept = {key: value for key, value in sources[0].attrs.items() if isinstance(value, str)}
         attributes = {
             **{f"gcm_{key}": value for key, value in kept.items() if key != "history"},
             "Conventions": "CF-1.10",
             "history": f"{kept['history']}\n{line}" if "history" in kept else line,
+            "raywx_inputs": "\n".join(record.name for record in sources),
             "raywx_stage": stage,
             "raywx_model": self.parts[stage].rpartition("/")[2],
             "raywx_format": FORMATS["output"],

@@ -57,7 +57,9 @@ def calibrate(plan: Plan, team: Team, stage: Stage) -> None:
         counts = [len(member.times) for member in plan.gcm]
         write_fitted(folder, "extent", Extent.merged(zip(extents, counts, strict=True)))
     elif manifest.calibrate and not arrays_file(folder, "levels").exists():
-        wanted, made = team.map("level sizes", partial(_level_variance, plan), [True, False])
+        wanted, made = team.map(
+            "full calibration, each level's variance", partial(_level_variance, plan), [True, False]
+        )
         gains = np.sqrt(wanted / (made + 1e-60))[manifest.coarse_level :].clip(*_LEVEL_GAINS)
         arrays_file(folder, "levels").write_arrays({"gains": gains.astype(np.float32)})
     if manifest.calibrate:

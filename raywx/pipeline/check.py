@@ -54,13 +54,12 @@ def check(config: Config, deep: bool) -> str:
 
 
 def _describe(record: Record) -> str:
-    times = record.times
+    times, levels = record.times, sorted(set(record.reading.found_at.values()))
     gaps = len(times.unbroken()) - 1
-    return (
-        f"{record.name}\n{'':18}{len(times):,} times from {times.label(0)} "
-        f"to {times.label(len(times) - 1)}, "
-        f"{times.calendar}{f', {gaps} gap(s)' if gaps else ''}; degrees below {record.band_limit}"
-    )
+    span = f"{len(times):,} times from {times.label(0)} to {times.label(len(times) - 1)}"
+    facts = [span, times.calendar, f"{gaps} gap(s)" if gaps else ""]
+    facts += [f"degrees below {record.band_limit}", *(f"at {level}" for level in levels)]
+    return f"{record.name}\n{'':18}{', '.join(filter(None, facts))}"
 
 
 def _read_fields(records: list[Record], deep: bool) -> tuple[int, int]:

@@ -36,7 +36,7 @@ def planned_outputs(plan: Plan) -> dict[Stage, ZarrOutput]:
         raise ConfigError("gcm.test is empty, so there is nothing to generate; list a member there")
     times = common_axis([r.times for r in records], [r.name for r in records])
     seeds = range(config.seed, config.seed + config.output.realisations)
-    described = times, range(len(records)), seeds, records[0].attrs, config.output.chunk_steps
+    described = times, range(len(records)), seeds, records, config.output.chunk_steps
     return {
         stage: ZarrOutput(
             plan.root / f"output/{stage}.zarr", plan.manifest().product(stage, *described)

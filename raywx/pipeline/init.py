@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from raywx.config.sources import Source
-from raywx.data.reader import Record, open_source
+from raywx.data.reader import AbsentError, Reading, Record, open_source
 from raywx.data.storage import Location
 from raywx.data.times import TimeAxis, duration_label
 from raywx.errors import InputError, StorageError
@@ -54,29 +54,33 @@ step2: {{steps: 60}}
 def init(
     config: str,
     gcm: Sequence[str],
-    reference: str,
+    reference: Sequence[str],
     variables: Sequence[str],
     vertical_level: str | None,
 ) -> str:
     target = Location.of(config)
     if target.exists():
-        raise StorageError(f"{target}: exists already; remove it or name another config")
+        raise StorageError(f"{target}: exists already; name a new file with --out")
     variables = list(variables) or ["vorticity", "divergence"]
 
-    def opened(path: str) -> tuple[dict[str, object], list[Record]]:
-        """The source as the config will spell it, and its members."""
+    def spelled(path: str) -> str:
         place = Location.of(path)
         near = place.is_local and target.is_local and not os.path.isabs(os.path.expanduser(path))
-        entry: dict[str, object] = {
-            "path": os.path.relpath(place.url, target.parent.url) if near else place.url
-        }
+        return os.path.relpath(place.url, target.parent.url) if near else place.url
+
+    def opened(*paths: str) -> tuple[dict[str, object], list[Record]]:
+        """The source as the config will spell it, and its members."""
+        source = Source(path=[Location.of(path).url for path in paths])
         try:
-            return entry, open_source(Source(path=[place.url]), variables, level=1)
-        except InputError:
-            if vertical_level is None:
-                raise
-        source = Source(path=[place.url], vertical_level=vertical_level)
-        return entry | {"vertical_level": vertical_level}, open_source(source, variables, level=1)
+            # The level is for the files that have it: a reference may be at 10 m all the same.
+            records = open_source(source, variables, level=1, like=Reading({}, vertical_level))
+        except AbsentError as error:
+            raise InputError(f"{error}, or choose other variables with --variable") from None
+        names = [spelled(path) for path in paths]
+        entry: dict[str, object] = {"path": names if names[1:] else names[0]}
+        if records[0].reading.vertical_level and records[0].reading.found_at:
+            entry["vertical_level"] = vertical_level
+        return entry, records
 
     members = [
         (entry | ({"member": record.member} if records[1:] else {}), record)
@@ -87,7 +91,7 @@ def init(
         train, test = [entry for entry, _ in members[:-1]], [members[-1][0]]
     else:
         train, test = ([members[0][0] | {"period": period}] for period in _periods(members[0][1]))
-    source, (truth, *_) = opened(reference)
+    source, (truth, *_) = opened(*reference)
     gcm_limit = min(record.band_limit for _, record in members)
     fine = min(truth.band_limit.bit_length() - 1, _MOST_FINE)
     periods = _periods(truth)

@@ -1,5 +1,6 @@
 """A config's data sets, opened and checked against each other before any work starts."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from raywx.data.outputs import common_axis
 from raywx.data.reader import Record, open_source
 from raywx.data.split import Roles, Seasons, split_gcm, split_reference
 from raywx.data.times import duration_label
-from raywx.errors import InputError
+from raywx.errors import InputError, RaywxWarning
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,13 @@ def open_inputs(config: Config) -> Inputs:
                 f"{train[0].name} has {duration_label(train[0].times.step)}; "
                 "give members of one step"
             )
+    for name in train[0].reading.clashes(reference.reading):
+        warnings.warn(
+            f"{train[0].name}: {name} is at {train[0].reading.found_at[name]}, but the reference's "
+            f"is at {reference.reading.found_at[name]}; the output will stand for the latter",
+            RaywxWarning,
+            stacklevel=2,
+        )
     _refuse_overlap({"train": train, "validation": validation, "test": test})
     if test:
         common_axis([record.times for record in test], [record.name for record in test])

@@ -46,7 +46,9 @@ def _train(
         step = (len(begun) - 1) * (config.step2.steps + 1) + begun[-1].scores[-1][0]
         score = sum(history.best_score for history in begun) / len(begun)
         # Levels differ in score and stop at different steps, so ASHA sees only the first.
-        judged = {"judged": score} if len(begun) == 1 else {}
+        # Nor does it see a Step 1 that has reached its end, and would only count as stopped.
+        over = config.tune.step == 1 and step >= config.step1.steps
+        judged = {"judged": score} if len(begun) == 1 and not over else {}
         tune.report({"step": step, "score": score, "finished": done, **judged})
 
     try:

@@ -47,7 +47,10 @@ def trials(config: Config) -> list[Values]:
     distinct = math.prod(len({repr(o) for o in options}) for _, options in space.values())
     count = min(config.tune.samples, distinct) if finite else config.tune.samples
     rng = np.random.default_rng(config.seed)
-    drawn: list[Values] = [] if config.tune.space else [{}]
+    drawn: list[Values] = []
+    if not config.tune.space:
+        own = config.model_dump()[f"step{config.tune.step}"]
+        drawn.append({key: own[key.partition(".")[2]] for key in space})
     while len(drawn) < count:
         values = {key: _draw(*spec, rng) for key, spec in space.items()}
         if not finite or repr(values) not in map(repr, drawn):

@@ -68,7 +68,7 @@ def _problem(
     if ridge and not ridge.is_complete():
         ridge.create_part(0, _CHUNK_STEPS)
         work = partial(_fit_ridge, levels, FineLevel(plan.layout, level), ridge)
-        weights = team.map(f"{name}, ridge", work, center_chunks(ridge.centers))
+        weights = team.map(f"{name}, closed-form start", work, center_chunks(ridge.centers))
         arrays_file(files, "ridge").write_arrays({"weights": np.concatenate(weights)})
         ridge.publish()
     wiring = parts.downscale_wiring(plan.layout, len(config.variables), config.step2, level)

@@ -57,9 +57,7 @@ def table(trials: list[Trial]) -> str:
     for rank, trial in enumerate(ranked(trials), 1):
         scored = trial.curve and trial.status != "failed"
         reached = [f"{trial.score:.4f}", f"{trial.curve[-1][0]:g}"] if scored else ["-", "-"]
-        values = [
-            _label(trial.values[key]) if key in trial.values else "(as configured)" for key in keys
-        ]
+        values = [_label(trial.values[key]) for key in keys]
         rows.append([str(rank), str(trial.number), *reached, trial.status, *values])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
@@ -83,11 +81,10 @@ def plot(trials: list[Trial]) -> bytes:
     curves.set(xlabel="optimisation step", ylabel="best validation score")
     curves.set_title("red: best; blue: finished; grey: stopped", fontsize=10)
     for key, panel in zip(keys, panels, strict=False):
-        tried = [trial for trial in scored if key in trial.values]
-        values = [trial.values[key] for trial in tried]
+        values = [trial.values[key] for trial in scored]
         numeric = all(type(value) in (int, float) for value in values)
         labels = values if numeric else [_label(v)[:24].replace("$", r"\$") for v in values]
-        panel.scatter(labels, [t.score for t in tried], color=[colours[t.number] for t in tried])
+        panel.scatter(labels, [t.score for t in scored], color=[colours[t.number] for t in scored])
         panel.set(xlabel=key, ylabel="validation score")
         if numeric and 0 < 8 * min(values) < max(values):
             panel.set_xscale("log")

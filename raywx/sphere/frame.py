@@ -115,6 +115,8 @@ class WaveletFrame:
             raise InputError(f"expected {self.levels} arrays whose last axes are {shapes}")
         if not all(np.isfinite(array).all() for array in arrays):
             raise InputError("a wavelet coefficient is missing or infinite")
+        if max(np.ndim(lat), np.ndim(lon)) > 1:
+            raise InputError("lat and lon are the axes of a grid, so give each as a plain list")
         parts = [
             harmonics.resize(
                 level_harmonics(array) * window(j)[harmonics.degrees(2**j)], 2**self.levels
@@ -122,7 +124,7 @@ class WaveletFrame:
             for j, array in enumerate(arrays, 1)
         ]
         total = sum(parts[1:], parts[0])
-        return harmonics.synthesize(total, np.asarray(lat, float), np.asarray(lon, float))
+        return harmonics.synthesize(total, np.ravel(lat), np.ravel(lon))
 
     def _checked(self, level: int) -> int:
         if not 1 <= level <= self.levels:

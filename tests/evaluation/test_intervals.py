@@ -107,7 +107,7 @@ def test_the_verdict_names_what_is_better_worse_and_undecided():
         "propagation": ("eqm_annual", "worse"),
     }
     assert verdict.tally({"full": findings}) == (
-        "Of 5 scores, the full output beats quantile mapping in none and is worse in 2; "
+        "Of 5 scores, the full output beats quantile mapping (EQM) in none and is worse in 2; "
         "in 3 the data cannot tell."
     )
 

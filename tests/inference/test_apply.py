@@ -66,11 +66,12 @@ def test_another_vertical_level_is_refused(awkward, gcm, data, tmp_path):
 
 def test_a_member_applied_alone_keeps_its_number_and_its_noise(finished, gcm, tmp_path):
     model, both = raywx.load(finished), xr.concat([gcm, gcm], "member")
-    both.to_netcdf(tmp_path / "in.nc")
+    both.assign_coords(member=["r1i1p1f1", "r2i1p1f1"]).to_netcdf(tmp_path / "in.nc")
     model.apply({"path": tmp_path / "in.nc", "member": 1}, tmp_path / "out.zarr")
     alone = opened(tmp_path / "out.zarr")
     assert alone.gcm_member.values.tolist() == [1]
     assert_same_fields(model.downscale(both).isel(member=[1]), alone)
+    assert alone.raywx_inputs == f"{tmp_path}/in.nc (member 1, r2i1p1f1)"
     assert alone.raywx_model == opened(finished / "output/full.zarr").raywx_model
 
 

@@ -155,6 +155,8 @@ def test_the_added_scales_have_the_references_size(finished, data):
             "time step of 12 hours, but the model was trained on 6",
         ),
         (lambda m, g: m.downscale(m.debias(g.isel(time=slice(9)))), "raywx's"),
+        (lambda m, g: m.apply(g, "out.nc"), "this is no path"),
+        (lambda m, g: m.debias(g.expand_dims(pressure_level=[850.0, 500])), r"with `\.sel`"),
         (lambda m, g: m.debias(g.vorticity), "expected an xarray Dataset"),
         (lambda m, g: m.downscale(g, seed=-1), "seed"),
         (lambda m, g: m.debias(g.drop_vars("divergence")), "divergence"),

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import raywx
-from raywx.config.loading import load_config
+from raywx.config.loading import dump_config, load_config, with_values
 from raywx.data.history import Checkpoints
 from raywx.data.storage import Location
 from raywx.errors import StorageError
@@ -76,6 +76,15 @@ def test_a_changed_config_keeps_the_earlier_results_and_what_it_does_not_touch(
     assert old.identical(opened(earlier / "output/full.zarr"))
     assert not old.equals(opened(copied / "output/full.zarr"))
     assert_same_fields(old, raywx.load(earlier).downscale(weather(data)))
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_the_runs_own_config_and_spelled_out_defaults_change_no_key(data, tmp_path, preset):
+    config = tiny.config(data, "run", f"preset={preset}")
+    (tmp_path / "config.yaml").write_text(dump_config(config))
+    spelled = with_values(config, {"step1.trend_days": 180.0, "evaluate.memory_gb": 4})
+    for same in (load_config(str(tmp_path / "config.yaml")), spelled):
+        assert Plan.of(same).keys == Plan.of(config).keys
 
 
 def test_a_changed_input_is_noticed(data, tmp_path):

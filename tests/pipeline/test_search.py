@@ -16,7 +16,8 @@ def test_the_default_space_starts_from_the_config_and_more_samples_only_add_tria
         search_space.trials(config(data, "run", f"tune.step={step}", f"tune.samples={n}"))
         for n in (4, 40)
     )
-    assert few == many[:4] and few[0] == {}
+    assert few == many[:4]
+    assert with_values(config(data, "run"), few[0]).model_dump() == config(data, "run").model_dump()
     spacings = {
         repr(getattr(with_values(config(data, "run"), values), f"step{step}").quantiles)
         for values in many

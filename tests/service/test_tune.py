@@ -53,7 +53,7 @@ def test_a_sweep_ends_resumes_after_a_kill_and_its_best_runs(data, tmp_path):
     assert (run_dir / "sweep.png").read_bytes().startswith(b"\x89PNG")
 
     config = load_config(str(run_dir / "best.yaml"))
-    assert config.step1.spectrum_weight == best["values"].get("step1.spectrum_weight", 1)
+    assert config.step1.spectrum_weight == best["values"]["step1.spectrum_weight"]
     third = tiny.command("run", run_dir / "best.yaml", "reference.test=[]")
     assert third.returncode == 0 and f"validation score {best['curve'][-1][1]:.4f}" in third.stderr
     assert tiny.opened(run_dir / "output/full.zarr").vorticity.notnull().all()

@@ -87,6 +87,8 @@ def _open(
         usual = "s-1" if variable in FROM_WINDS else canonical(_units(first, variable, source))
         wanted[variable] = (units or {}).get(variable, usual)
         variable_attrs[variable] = {} if variable in FROM_WINDS else _descriptions(first)
+        if variable in reading.found_at:
+            variable_attrs[variable]["vertical_level"] = reading.found_at[variable]
         if keys == WINDS:
             scales[variable] = _conversion(name, variable, "s-1", wanted[variable], variable)[0]
     for key, found in findings.items():
@@ -95,9 +97,11 @@ def _open(
 
     everything = [finding for found in findings.values() for finding in found]
     members = _members(name, everything, source.member)
-    records = []
+    records, labels = [], everything[0].member_labels
     for member in members:
-        own_name = f"{name} (member {member})" if (everything[0].member_count or 1) > 1 else name
+        label = labels[member or 0] if labels else str(member)
+        which = label if label == str(member) else f"{member}, {label}"
+        own_name = f"{name} (member {which})" if (everything[0].member_count or 1) > 1 else name
         times, streams = join(own_name, findings, member or 0, source.period)
         pieces = [piece for stream in streams.values() for piece in stream.pieces]
         records.append(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from raywx.data.reader.vertical import parse_choice
+from raywx.data.reader.vertical import VerticalLevel, parse_choice
 from raywx.errors import InputError
 
 
@@ -17,12 +17,22 @@ class Reading:
     # By variable, the vertical level that its files state, if they do.
     found_at: dict[str, str] = field(default_factory=dict)
 
+    def clashes(self, other: "Reading") -> list[str]:
+        """The variables at two levels of one kind. Sigma against a height cannot be compared."""
+        return [name for name, a, b in self._differing(other) if a.kind == b.kind]
+
     def require_levels_of(self, other: "Reading", name: str, other_name: str) -> None:
         """Refuse the source `name` if it is at other vertical levels than `other`."""
-        for variable in sorted(self.found_at.keys() & other.found_at.keys()):
-            own, wanted = (parse_choice(side.found_at[variable], name) for side in (self, other))
-            if not (own.selects(wanted) or wanted.selects(own)):
-                raise InputError(
-                    f"{name}: {variable} is at the vertical level {own}, but {other_name} is at "
-                    f"{wanted}; give data at that level"
-                )
+        for variable, own, wanted in self._differing(other):
+            raise InputError(
+                f"{name}: {variable} is at the vertical level {own}, but {other_name} is at "
+                f"{wanted}; give data at that level"
+            )
+
+    def _differing(self, other: "Reading") -> list[tuple[str, VerticalLevel, VerticalLevel]]:
+        pairs = [
+            (name, parse_choice(level, name), parse_choice(other.found_at[name], name))
+            for name, level in self.found_at.items()
+            if name in other.found_at
+        ]
+        return [(name, a, b) for name, a, b in pairs if not (a.selects(b) or b.selects(a))]

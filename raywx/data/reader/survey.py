@@ -151,9 +151,10 @@ class Survey:
         if len(levels) <= 1:
             return 0, levels[0] if levels else None
         if self._choice is None:
+            mend = f"give the source a key such as `vertical_level: {levels[0]}`"
             raise axes.error(
                 f"{name} has {len(levels)} vertical levels ({listing(levels)}) and none is "
-                f"chosen; give the source a key such as `vertical_level: {levels[0]}`"
+                f"chosen; {'select one with `.sel`' if axes.file.version is None else mend}"
             )
         matches = [i for i, level in enumerate(levels) if self._choice.selects(level)]
         if len(matches) != 1:

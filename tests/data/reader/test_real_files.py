@@ -71,7 +71,7 @@ def test_a_packed_scalar_is_unpacked(formats):
         values(record, 32), analyze(data.hgt.values, Grid.recognise(data.lat, data.lon), 32)
     )
     assert (record.times.to_xarray() == data.time.values).all()
-    assert set(record.variable_attrs["geopotential_height"]) == {"long_name", "standard_name"}
+    assert set(record.variable_attrs["geopotential_height"]) >= {"long_name", "standard_name"}
 
 
 def test_a_repeated_seam_is_read_once_a_time_is_added(formats):
