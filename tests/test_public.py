@@ -151,7 +151,11 @@ def test_the_same_config_and_inputs_keep_their_keys(data, monkeypatch):
     monkeypatch.setattr(type(record), "fingerprint", "an input")
     plan = Plan.of(tiny.config(data, "run"))
     assert plan.reference.store.location.name == "28e4b74c68b56e36.zarr"
-    assert [plan.keys[name] for name in ("step1", "step2", "scores.json")] == ['f15a0a9ab39d93ab', '691f61dc5d881bb6', '754363c9bdba3534']
+    assert [plan.keys[name] for name in ("step1", "step2", "scores.json")] == [
+        "f15a0a9ab39d93ab",
+        "691f61dc5d881bb6",
+        "754363c9bdba3534",
+    ]
 
 
 def test_the_docs_give_every_formats_version():

@@ -43,23 +43,26 @@ def two_against_one(quick: bool, resources: Resources) -> dict[str, Any]:
     """A network for each of Western Europe's centers, on 2 members of 2 years."""
     layout, steps = Layout(5, 5, problems.WESTERN_EUROPE), 300 if quick else 5840
     problem = problems.debiasing(layout, Step1(share_weights=False), 2, steps, steps)
-    rounds, count = (1, 2) if quick else (3, 4)
+    rounds, count = (1, 2) if quick else (3, 6)
     # Taking turns spreads any drift of the machine over both.
     runs = [timed_steps(problem, shards, resources, count) for shards in (1, 2) * rounds]
     one, two = runs[::2], runs[1::2]
     expected, found = (np.array([run["losses"] for run in side]) for side in (one, two))
     error = agreement("the loss on two shards", expected, found, 1e-4)
 
-    def typical(side: list[dict[str, Any]], what: str) -> float:
-        return float(np.median([run[what][1:] for run in side]))  # a first step warms up
+    def warm(side: list[dict[str, Any]], what: str) -> np.ndarray:
+        return np.array([run[what][1:] for run in side])
 
-    slow, fast = typical(one, "seconds"), typical(two, "seconds")
+    # On a shared host each core slows down by turns, and two shards wait for the slower one. Each
+    # side's fastest step shows the software, and the medians show the host as well.
+    slow, fast = warm(one, "seconds"), warm(two, "seconds")
     return {
-        "ratio": slow / fast,
-        "seconds_on_one": slow,
-        "seconds_on_two": fast,
+        "ratio": float(slow.min() / fast.min()),
+        "ratio_of_medians": float(np.median(slow) / np.median(fast)),
+        "seconds_on_one": float(slow.min()),
+        "seconds_on_two": float(fast.min()),
         # All of a step but the busiest shard's computing: transfers, Ray's calls, Adam, waiting.
-        "broadcast_share": typical(two, "waiting"),
+        "broadcast_share": float(np.median(warm(two, "waiting"))),
         "loss_difference": error,
         "centers": len(problem.wiring.centers),
     }
