@@ -211,7 +211,7 @@ def test_init_keeps_every_reference_file_and_the_level_and_check_compares_levels
     assert config.gcm.train[0].vertical_level == "850hPa"
     with warnings.catch_warnings(action="default"):
         code, printed, errors = raywx("check", "raywx.yaml")
-    assert code == 0 and "at 250 hPa" in printed and "but the reference's is at 250 hPa" in errors
+    assert code == 0 and "at 250 hPa" in printed and "but the reference at 250 hPa" in errors
     assert_refused(raywx("init", *files, "--out", "b.yaml", "--variable", "tas"), "--variable")
 
 

@@ -80,7 +80,6 @@ def _script(command: Callable[..., None], description: str) -> None:
     script = typer.Typer(
         add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
     )
-    script.command(help=description, context_settings={"help_option_names": ["-h", "--help"]})(
-        command
-    )
+    settings = {"help_option_names": ["-h", "--help"]}
+    script.command(help=description, context_settings=settings)(command)
     guarded(script)

@@ -32,5 +32,7 @@ def open_gcm(source: Source | xr.Dataset, manifest: Manifest) -> list[Record]:
                 "give it data of that step"
             )
         if not chosen:
-            record.reading.require_levels_of(manifest.gcm, record.name, "the training GCM")
+            record.conventions.check_levels(
+                record.name, manifest.gcm, "the training GCM", alike=True
+            )
     return records

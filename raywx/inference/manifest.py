@@ -11,7 +11,7 @@ import raywx
 from raywx.config.schema import WIND_VARIABLES
 from raywx.config.training import Step1, Step2
 from raywx.data.outputs import Product
-from raywx.data.reader import Reading, Record
+from raywx.data.reader import Conventions, Record
 from raywx.data.run_folder import PREVIOUS
 from raywx.data.storage import FORMATS, Location
 from raywx.data.times import TimeAxis
@@ -46,7 +46,7 @@ class Manifest(BaseModel):
     seasons: tuple[int, ...]  # days of the year that the reference covered
     step1: Step1
     step2: Step2
-    gcm: Reading  # of the first training member
+    gcm: Conventions  # of the first training member
     # The folders, from the run's root, of as many PARTS as exist.
     parts: dict[str, str]
 

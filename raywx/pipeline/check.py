@@ -54,7 +54,7 @@ def check(config: Config, deep: bool) -> str:
 
 
 def _describe(record: Record) -> str:
-    times, levels = record.times, sorted(set(record.reading.found_at.values()))
+    times, levels = record.times, sorted(set(record.conventions.found_at.values()))
     gaps = len(times.unbroken()) - 1
     span = f"{len(times):,} times from {times.label(0)} to {times.label(len(times) - 1)}"
     facts = [span, times.calendar, f"{gaps} gap(s)" if gaps else ""]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from raywx.config.sources import Source
-from raywx.data.reader import AbsentError, Reading, Record, open_source
+from raywx.data.reader import AbsentError, Conventions, Record, open_source
 from raywx.data.storage import Location
 from raywx.data.times import TimeAxis, duration_label
 from raywx.errors import InputError, StorageError
@@ -73,12 +73,12 @@ def init(
         source = Source(path=[Location.of(path).url for path in paths])
         try:
             # The level is for the files that have it: a reference may be at 10 m all the same.
-            records = open_source(source, variables, level=1, like=Reading({}, vertical_level))
+            records = open_source(source, variables, level=1, like=Conventions({}, vertical_level))
         except AbsentError as error:
             raise InputError(f"{error}, or choose other variables with --variable") from None
         names = [spelled(path) for path in paths]
         entry: dict[str, object] = {"path": names if names[1:] else names[0]}
-        if records[0].reading.vertical_level and records[0].reading.found_at:
+        if records[0].conventions.vertical_level and records[0].conventions.found_at:
             entry["vertical_level"] = vertical_level
         return entry, records
 

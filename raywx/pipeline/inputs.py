@@ -1,6 +1,5 @@
 """A config's data sets, opened and checked against each other before any work starts."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,7 @@ from raywx.data.outputs import common_axis
 from raywx.data.reader import Record, open_source
 from raywx.data.split import Roles, Seasons, split_gcm, split_reference
 from raywx.data.times import duration_label
-from raywx.errors import InputError, RaywxWarning
+from raywx.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -48,30 +47,25 @@ def open_inputs(config: Config) -> Inputs:
     train, validation, test = map(
         members, (config.gcm.train, config.gcm.validation, config.gcm.test)
     )
+    first = train[0]
     for record in [*train, *validation, *test]:
-        record.reading.require_levels_of(train[0].reading, record.name, train[0].name)
+        record.conventions.check_levels(record.name, first.conventions, first.name, alike=True)
         if len(record.times) < 2:
             raise InputError(
                 f"{record.name}: is too short: it holds a single time; give a longer record"
             )
-        if record.times.step != train[0].times.step:
+        if record.times.step != first.times.step:
             raise InputError(
                 f"{record.name}: has a time step of {duration_label(record.times.step)}, but "
-                f"{train[0].name} has {duration_label(train[0].times.step)}; "
+                f"{first.name} has {duration_label(first.times.step)}; "
                 "give members of one step"
             )
-    for name in train[0].reading.clashes(reference.reading):
-        warnings.warn(
-            f"{train[0].name}: {name} is at {train[0].reading.found_at[name]}, but the reference's "
-            f"is at {reference.reading.found_at[name]}; the output will stand for the latter",
-            RaywxWarning,
-            stacklevel=2,
-        )
+    first.conventions.check_levels(first.name, reference.conventions, "the reference", alike=False)
     _refuse_overlap({"train": train, "validation": validation, "test": test})
     if test:
         common_axis([record.times for record in test], [record.name for record in test])
 
-    reference = reference.at_step(train[0].times.step, train[0].times)
+    reference = reference.at_step(first.times.step, first.times)
     fitted, held_out, scored = (
         _within(reference, config, role) for role in ("train", "validation", "test")
     )
@@ -84,11 +78,11 @@ def open_inputs(config: Config) -> Inputs:
         named,
         reference.name
         if used[fitted].all()
-        else f"{reference.name}, in the seasons of {train[0].name}",
+        else f"{reference.name}, in the seasons of {first.name}",
     )
     axes = [record.times for record in train], [record.times for record in validation]
     gcm_roles = split_gcm(
-        *axes, roles, train[0].name + (" and the other members" if train[1:] else "")
+        *axes, roles, first.name + (" and the other members" if train[1:] else "")
     )
     reference_test = reference.select(scored) if scored.any() else None
     return Inputs([*train, *validation], gcm_roles, test, known, roles, reference_test)

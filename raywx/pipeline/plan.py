@@ -138,6 +138,6 @@ class Plan:
             seasons=Seasons.of(reference.times).days,
             step1=config.step1,
             step2=config.step2,
-            gcm=self.inputs.gcm[0].reading,
+            gcm=self.inputs.gcm[0].conventions,
             parts={name: self.part(name) for name in PARTS[: PARTS.index(through) + 1]},
         )

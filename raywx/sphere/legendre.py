@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from ducc0 import sht
 
-# Reading a table pays from about this many fields on, measured at band limits of 32 and 256.
+# Fewer fields would hardly repay reading the whole table.
 _FEWEST_FIELDS = 4
 _LARGEST_TABLE = 12_000_000  # values: all of level 8, or level 9 over a region
 

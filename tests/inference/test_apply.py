@@ -56,11 +56,14 @@ def test_a_new_run_is_read_as_the_training_run_was_as_far_as_it_is_alike(awkward
 
 
 def test_another_vertical_level_is_refused(awkward, gcm, data, tmp_path):
-    with pytest.raises(raywx.RaywxError, match="level 500 hPa, but the training GCM is at 850 hPa"):
+    with pytest.raises(raywx.RaywxError, match="level 500 hPa, but the training GCM at 850 hPa"):
         awkward.debias(at(gcm, 500.0))
+    near_ground = gcm.assign_coords(height=((), 10.0, {"units": "m", "standard_name": "height"}))
+    with pytest.warns(raywx.RaywxWarning, match="level 10 m, but the training GCM at 850 hPa"):
+        awkward.debias(near_ground)
     for level in (850.0, 500.0):
         at(gcm, level).to_netcdf(tmp_path / f"{level:g}.nc")
-    with pytest.raises(raywx.RaywxError, match=r"500\.nc: .* level 500 hPa, but .*850\.nc is at"):
+    with pytest.raises(raywx.RaywxError, match=r"500\.nc: .* level 500 hPa, but .*850\.nc at"):
         Plan.of(tiny.config(data, "run", f"gcm.train=[{tmp_path}/850.nc, {tmp_path}/500.nc]"))
 
 

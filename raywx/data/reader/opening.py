@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 from raywx.config.secrets import bare_urls
 from raywx.config.sources import Source
 from raywx.data.reader.addresses import locate
+from raywx.data.reader.conventions import Conventions
 from raywx.data.reader.datasets import DatasetFile
 from raywx.data.reader.files import File
 from raywx.data.reader.formats import identify
-from raywx.data.reader.reading import Reading
 from raywx.data.reader.record import Record
 from raywx.data.reader.survey import FROM_WINDS, WINDS, AbsentError, Finding, Survey
 from raywx.data.reader.timelines import join
@@ -29,7 +29,7 @@ def open_source(
     *,
     level: int,
     units: Mapping[str, str] | None = None,
-    like: Reading | None = None,
+    like: Conventions | None = None,
 ) -> list[Record]:
     """One record for each member of a source, with its period and choice of member applied.
 
@@ -63,7 +63,7 @@ def _open(
     variables: Sequence[str],
     level: int,
     units: Mapping[str, str] | None,
-    like: Reading | None,
+    like: Conventions | None,
 ) -> list[Record]:
     survey = Survey(name, source, files, variables, level)
     recipes = {variable: survey.keys_for(variable) for variable in variables}
@@ -74,7 +74,7 @@ def _open(
     inherited = {key: true for key, (label, true) in mistakes.items() if stated.get(key) == label}
     source = source.model_copy(update={"units": inherited | source.units})
     heights = {variable: findings[keys[0]][0].vertical_level for variable, keys in recipes.items()}
-    reading = Reading(
+    conventions = Conventions(
         source.names,
         source.vertical_level,
         {key: (stated[key], true) for key, true in source.units.items() if key in stated},
@@ -87,8 +87,8 @@ def _open(
         usual = "s-1" if variable in FROM_WINDS else canonical(_units(first, variable, source))
         wanted[variable] = (units or {}).get(variable, usual)
         variable_attrs[variable] = {} if variable in FROM_WINDS else _descriptions(first)
-        if variable in reading.found_at:
-            variable_attrs[variable]["vertical_level"] = reading.found_at[variable]
+        if variable in conventions.found_at:
+            variable_attrs[variable]["vertical_level"] = conventions.found_at[variable]
         if keys == WINDS:
             scales[variable] = _conversion(name, variable, "s-1", wanted[variable], variable)[0]
     for key, found in findings.items():
@@ -113,7 +113,7 @@ def _open(
                 variable_attrs=variable_attrs,
                 member=member,
                 band_limit=min(piece.grid.band_limit for piece in pieces),
-                reading=reading,
+                conventions=conventions,
                 streams=streams,
                 derived_scales=scales,
             )

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from raywx.data.reader.conventions import Conventions
 from raywx.data.reader.pieces import Piece
-from raywx.data.reader.reading import Reading
 from raywx.data.reader.streams import OpenFiles, Stream
 from raywx.data.reader.survey import FROM_WINDS, WINDS
 from raywx.data.times import TimeAxis, duration_label
@@ -34,7 +34,7 @@ class Record:
     variable_attrs: dict[str, dict[str, str]]
     member: int | None
     band_limit: int
-    reading: Reading = field(repr=False)
+    conventions: Conventions = field(repr=False)
     # By variable, or by wind for the variables that are derived from the winds.
     streams: dict[str, Stream] = field(repr=False)
     # From s-1 to the units wanted, for the variables that are derived from the winds.
