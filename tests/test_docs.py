@@ -11,15 +11,11 @@ from pathlib import Path
 import pytest
 import yaml
 
-from raywx.config.loading import build_config, load_config
+from raywx.config.loading import build_config
 from raywx.pipeline import search_space
-from tests.tiny import CONFIG, ROOT
+from tests.tiny import CONFIG, ROOT, blocks
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -93,12 +89,3 @@ def test_the_demo_and_the_examples_run_from_a_wheel(tmp_path):
     )
     run("bash", "-ec", "\n".join(blocks("docs/api.md", "sh")))
     assert all((work / name).exists() for name in ("storms.nc", "mine.yaml"))
-
-    tune, best = blocks("docs/tuning.md", "sh")[0].splitlines()
-    run(
-        "bash",
-        "-ec",
-        f"{tune} tune.samples=2 step1.steps=10 && {best} step2.steps=5 reference.test=[]",
-    )
-    assert (work / "raywx-demo/sweep.png").exists()
-    assert load_config(str(work / "raywx-demo/config.yaml")).step1.steps == 10

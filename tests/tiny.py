@@ -1,5 +1,6 @@
 """A case small enough to run in seconds, and ways to run it."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -114,6 +115,11 @@ def command(*arguments, **options):
     """Run the `raywx` command in a process of its own."""
     line = [sys.executable, "-m", "raywx", *map(str, arguments)]
     return subprocess.run(line, capture_output=True, text=True, **options)
+
+
+def blocks(page, language):
+    """The examples on a page of the docs."""
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 def opened(path):

@@ -29,14 +29,13 @@ def records(run_dir):
 
 def test_a_sweep_ends_resumes_after_a_kill_and_its_best_runs(data, tmp_path):
     run_dir = tmp_path / "run"
-    arguments = (
-        "tune",
-        data / "case.yaml",
-        f"run_dir={run_dir}",
-        "fine_level=4",
-        "tune.samples=4",
-        "tune.grace=2",
+    # The tuning page's two commands, on the tiny case in place of the demo's.
+    page = tiny.blocks("docs/tuning.md", "sh")[0]
+    page = page.replace("raywx-demo/demo-data/demo.yaml", f"{data}/case.yaml")
+    sweep, winner = (
+        line.replace("raywx-demo", str(run_dir)).split()[1:] for line in page.splitlines()
     )
+    arguments = *sweep, f"run_dir={run_dir}", "fine_level=4", "tune.grace=2"
     first = driver(DIE_AFTER_THE_FIRST_TRIAL, *arguments)
     log = first.communicate()[0]
     assert first.returncode == -signal.SIGKILL, log
@@ -54,7 +53,7 @@ def test_a_sweep_ends_resumes_after_a_kill_and_its_best_runs(data, tmp_path):
 
     config = load_config(str(run_dir / "best.yaml"))
     assert config.step1.spectrum_weight == best["values"]["step1.spectrum_weight"]
-    third = tiny.command("run", run_dir / "best.yaml", "reference.test=[]")
+    third = tiny.command(*winner, "reference.test=[]")
     assert third.returncode == 0 and f"validation score {best['curve'][-1][1]:.4f}" in third.stderr
     assert tiny.opened(run_dir / "output/full.zarr").vorticity.notnull().all()
 
