@@ -20,14 +20,6 @@ threadpoolctl.threadpool_limits(1)
 os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_ENABLE_UV_RUN_RUNTIME_ENV="0")
 
 
-def pytest_collection_modifyitems(items):
-    """Two processes each take half of the list. Long tests go first in both, so none ends alone."""
-    slow = [item for item in items if item.get_closest_marker("ray")]
-    fast = [item for item in items if not item.get_closest_marker("ray")]
-    half = len(fast) // 2
-    items[:] = slow[::2] + fast[:half] + slow[1::2] + fast[half:]
-
-
 @pytest.fixture(scope="session")
 def shared_data():
     """Real data that is not part of the repository."""
