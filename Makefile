@@ -29,7 +29,7 @@ lint: install
 	$(BIN)/lint-imports
 
 docs: install
-	$(BIN)/python -m raywx.config.reference > docs/config.md
+	$(BIN)/python -m raywx.config.docgen > docs/config.md
 
 benchmark: install
 	$(BIN)/python jobs/benchmark.py --json runs/benchmark.json

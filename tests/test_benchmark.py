@@ -9,11 +9,11 @@ import pytest
 import torch
 
 import raywx
-from raywx.benchmark import plain_loop, scale, skill
-from raywx.benchmark.timing import agreement
-from raywx.data.storage import Location
+from benchmarks import plain_loop, scale, skill
+from benchmarks.timing import agreement
 from raywx.errors import RaywxError
-from tests.tiny import ROOT, TeamHere, config
+from raywx.store.storage import Location
+from tests.tiny import ROOT, PoolHere, config
 
 
 def test_a_ratio_is_refused_if_the_two_sides_disagree():
@@ -29,21 +29,21 @@ def test_a_shard_and_the_plain_loop_find_the_same_gradient(step):
 
 
 def test_the_time_to_skill_compares_the_two_presets(data, tmp_path, monkeypatch):
-    monkeypatch.setattr("raywx.pipeline.run.Team", TeamHere)
+    monkeypatch.setattr("raywx.pipeline.run.WorkerPool", PoolHere)
     found = skill.time_to_skill(config(data, tmp_path / "run", "fine_level=3"), 2)
     assert found["default_best_score"] <= found["default_start_score"] < found["paper_best_score"]
 
 
 def test_the_size_benchmarks_run_and_give_every_level_networks(tmp_path, monkeypatch):
-    for module in ("pipeline.run", "benchmark.actors", "benchmark.catalogue"):
-        monkeypatch.setattr(f"raywx.{module}.Team", TeamHere)
-    monkeypatch.setattr("raywx.benchmark.catalogue.has_baselines", lambda: False)
-    folder = Location.of(tmp_path)
+    for module in ("raywx.pipeline.run", "benchmarks.actors", "benchmarks.generation"):
+        monkeypatch.setattr(f"{module}.WorkerPool", PoolHere)
+    monkeypatch.setattr("benchmarks.generation.has_baselines", lambda: False)
+    folder = Location.from_path(tmp_path)
     assert scale.step1_at_paper_size(folder, True)["centers"] == 6 + 28 + 120
     assert scale.step2_at_paper_size(folder, True)["years_per_core_hour"] > 0
-    chain = raywx.load(tmp_path / "run")._chain
-    assert chain._networks and list(chain.downscaler.networks) == [4]
-    assert chain.manifest.step_seconds == 3 * 3600
+    predictor = raywx.load(tmp_path / "run")._predictor
+    assert predictor._networks and list(predictor.downscaler.networks) == [4]
+    assert predictor.manifest.step_seconds == 3 * 3600
 
 
 @pytest.mark.ray

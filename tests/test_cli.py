@@ -8,9 +8,9 @@ import pytest
 
 from raywx import cli
 from raywx.config.loading import load_config
-from raywx.data.lock import Lock
-from raywx.data.storage import Location
 from raywx.progress import log
+from raywx.store.lock import Lock
+from raywx.store.storage import Location
 from tests import tiny
 from tests.tiny import weather
 
@@ -19,7 +19,7 @@ from tests.tiny import weather
 def raywx(monkeypatch, capsys, tmp_path):
     """Runs the command in this process. Gives the exit code, stdout and stderr."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("raywx.pipeline.run.Team", tiny.TeamHere)
+    monkeypatch.setattr("raywx.pipeline.run.WorkerPool", tiny.PoolHere)
     monkeypatch.setattr("signal.signal", lambda *_: None)
     for name in ("handlers", "propagate", "level"):
         monkeypatch.setattr(log, name, [] if name == "handlers" else getattr(log, name))
@@ -157,7 +157,7 @@ def test_nothing_of_the_users_is_overwritten(raywx, data, finished, tmp_path):
 
 
 def test_a_second_job_on_a_run_folder_is_refused(raywx, data, copied):
-    lock = Lock(Location.of(copied))
+    lock = Lock(Location.from_path(copied))
     lock.acquire("raywx step2")
     assert_refused(raywx("run", data / "case.yaml", "seed=4"), "is in use by `raywx step2`")
     assert "`raywx step2` is running" in raywx("status", copied)[1]

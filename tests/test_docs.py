@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from raywx.config.loading import build_config
-from raywx.pipeline import search_space
+from raywx.tuning import search_space
 from tests.tiny import CONFIG, ROOT, blocks
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

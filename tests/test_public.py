@@ -16,18 +16,18 @@ import xarray as xr
 
 import raywx
 from raywx import cli
+from raywx.cli.status import status
 from raywx.config.loading import load_config
 from raywx.config.schema import Config
 from raywx.config.training import Step1, Step2
-from raywx.data.history import History
 from raywx.data.reader import open_source
-from raywx.data.run_folder import key_of
-from raywx.data.storage import FORMATS, Location
-from raywx.data.wavelets import WaveletStore
-from raywx.inference.parts import debias_wiring, downscale_wiring
+from raywx.inference.parts import debias_spec, downscale_spec
 from raywx.pipeline.plan import Plan
-from raywx.pipeline.status import status
 from raywx.sphere.regions import Layout, Region
+from raywx.store.history import History
+from raywx.store.run_folder import key_of
+from raywx.store.storage import FORMATS, Location
+from raywx.store.wavelets import WaveletStore
 from raywx.training.state import State
 from tests import tiny
 
@@ -54,14 +54,14 @@ COMMANDS = {
     "status": "run_dir",
 }
 TRAINING = """steps learning_rate share_weights closed_form halo batch_steps validate_every patience
-    quantiles quantile_weight spectrum_weight spectrum_form"""
+    quantiles quantile_weight spectrum_weight spectrum_form network"""
 KEYS = {
     "Config": """run_dir variables coarse_level fine_level region gcm reference preset seed shards
         step1 step2 output evaluate tune resources""",
     "Bounds": "lat lon",
     "Source": "path names units vertical_level period member storage_options",
     "Gcm": "train validation test",
-    "Reference": "source train validation test",
+    "Reference": "source train validation test aggregate",
     "Spacing": "family tail count",
     "Step1": f"{TRAINING} hidden seasonal harmonics trend_days",
     "Step2": f"{TRAINING} channels blocks loss mode noise",
@@ -106,7 +106,7 @@ def test_a_run_of_format_1_reproduces_its_stored_outputs():
     model, gcm = raywx.load(run), xr.load_dataset(STORED / "format-1/gcm.nc")
     tiny.assert_same_fields(tiny.opened(run / "output/debiased.zarr"), model.debias(gcm))
     tiny.assert_same_fields(tiny.opened(run / "output/full.zarr"), model.downscale(gcm))
-    assert model._chain._networks and len(model._chain.downscaler.networks) == 2
+    assert model._predictor._networks and len(model._predictor.downscaler.networks) == 2
     assert load_config(str(run / "config.yaml")).fine_level == 3
     assert "done after 2 steps" in status(str(run))
 
@@ -117,13 +117,17 @@ def test_a_wavelet_store_and_a_checkpoint_of_format_1_open():
         open_source(gcm, ["vorticity", "divergence"], level=1),
         STORED.glob("format-1/run/prepared/*"),
     )
-    store = WaveletStore(Location.of(place), record.times, 6, tuple(record.units), ()).as_stored()
+    store = WaveletStore(
+        Location.from_path(place), record.times, 6, tuple(record.units), ()
+    ).as_stored()
     (expected,) = raywx.WaveletFrame(1).analyze(gcm.vorticity, gcm.lat, gcm.lon)
     np.testing.assert_allclose(store.read()[:, 0].T.reshape(expected.shape), expected, atol=1e-11)
 
-    folder = Location.of(STORED / "format-1/checkpoint")
+    folder = Location.from_path(STORED / "format-1/checkpoint")
     history = History.read(folder / "checkpoint.json", "checkpoint")
-    state = State(raywx.load(STORED / "format-1/run")._chain._networks.wiring.network.initial([0]))
+    state = State(
+        raywx.load(STORED / "format-1/run")._predictor._networks.spec.network.initial([0])
+    )
     state.restore((folder / history.pieces[0].file).read_arrays())
     assert history.step == 1 and torch.count_nonzero(state.mean["head.bias"]) == 2
 
@@ -131,9 +135,9 @@ def test_a_wavelet_store_and_a_checkpoint_of_format_1_open():
 def test_the_geometry_that_stored_weights_rest_on_stays():
     """A model stores no cones, so a change here would wire its weights to other centers."""
     layout = Layout(5, 8, Region.between((35, 60), (-15, 20)))
-    wirings = [debias_wiring(layout, 2, Step1())]
-    wirings += [downscale_wiring(layout, 2, Step2(), level) for level in layout.fine_levels]
-    found = [(len(w.centers), w.network.inputs, key_of(w.cones.tolist())) for w in wirings]
+    specs = [debias_spec(layout, 2, Step1())]
+    specs += [downscale_spec(layout, 2, Step2(), level) for level in layout.fine_levels]
+    found = [(len(w.centers), w.network.inputs, key_of(w.cones.tolist())) for w in specs]
     assert len(layout) == 8354
     assert found == [
         (214, 39, "c65d363f86717ae8"),
@@ -149,7 +153,7 @@ def test_the_same_config_and_inputs_keep_their_keys(data, monkeypatch):
     (record,) = open_source(gcm, ["vorticity", "divergence"], level=1)
     assert record.fingerprint[:16] == "55396a9b4f6d7809"
     monkeypatch.setattr(type(record), "fingerprint", "an input")
-    plan = Plan.of(tiny.config(data, "run"))
+    plan = Plan.from_config(tiny.config(data, "run"))
     assert plan.reference.store.location.name == "28e4b74c68b56e36.zarr"
     assert [plan.keys[name] for name in ("step1", "step2", "scores.json")] == [
         "f15a0a9ab39d93ab",

@@ -30,10 +30,10 @@ shards: 1
 
 
 def write_case(folder):
-    from raywx.data.storage import Location
-    from raywx.data.synthetic import GCM, TRUTH, write_weather
+    from raywx.store.storage import Location
+    from raywx.testing.synthetic import GCM, TRUTH, write_weather
 
-    root = Location.of(folder)
+    root = Location.from_path(folder)
     write_weather(root / "gcm-1.zarr", GCM, 3, 1460, 1)
     write_weather(root / "gcm-2.zarr", GCM, 3, 1460, 2)
     write_weather(root / "reference.zarr", TRUTH, 5, 2920, 3)
@@ -66,12 +66,13 @@ class _Actor:
         return _Method(getattr(self.inner, name))
 
 
-class TeamHere:
+class PoolHere:
     """A team whose actors are objects in this process. It spares most tests Ray's start."""
 
     gpus = 0
 
-    def __init__(self, shards=1, *_):
+    def __init__(self, shards=1, resources=None, *_, **__):
+        self.block_mb = resources.block(0) if resources else 256
         self.size = shards or 1
         self._actors = [_Actor() for _ in range(self.size)]
 
@@ -83,7 +84,7 @@ class TeamHere:
 
     get = put
 
-    def persist(self, work):
+    def retry_on_worker_loss(self, work):
         return work()
 
     def map(self, title, function, items):
@@ -104,7 +105,7 @@ def run_here(data, run_dir, stage, *overrides, keep_last=True):
     from raywx.training import coordinator
 
     with (
-        mock.patch("raywx.pipeline.run.Team", TeamHere),
+        mock.patch("raywx.pipeline.run.WorkerPool", PoolHere),
         mock.patch.object(coordinator, "_LEAST_GAIN", -1 if keep_last else coordinator._LEAST_GAIN),
     ):
         run(config(data, run_dir, *overrides), stage)
@@ -144,12 +145,12 @@ def assert_same_fields(a, b, tolerance=1e-4):
 
 def training(run_dir):
     """Step 1's history and best weights."""
-    from raywx.data.history import History, read_pieces
-    from raywx.data.storage import Location
+    from raywx.store.history import History, read_pieces
+    from raywx.store.storage import Location
 
-    root = Location.of(run_dir)
+    root = Location.from_path(run_dir)
     folder = root / (root / "model.json").read_record("model")["parts"]["step1"]
-    history = History.of(folder)
+    history = History.from_folder(folder)
     assert history.best_step > 0, "the case must keep trained weights for this comparison to bite"
     return history, read_pieces(folder / "networks", history.pieces, slice(0, 10**6))
 

@@ -84,7 +84,7 @@ def init(
 ) -> None:
     """Write a commented starting config for your files."""
     _refuse_spare(context)
-    from raywx.pipeline.init import init
+    from raywx.cli.init import init
 
     print(init(out, gcm, reference, variable or [], vertical_level))
 
@@ -99,7 +99,7 @@ def check(
 ) -> None:
     """Validate the config and the inputs. Estimates centers, memory and storage."""
     loaded = file_config(config, overrides)
-    from raywx.pipeline.check import check
+    from raywx.cli.check import check
 
     print(check(loaded, deep))
 
@@ -149,7 +149,7 @@ def status(
     run_dir: Annotated[str, typer.Argument(metavar="RUN_DIR", help="A run folder, or its config.")],
 ) -> None:
     """Say what is done, what is running, and how the losses stand."""
-    from raywx.pipeline.status import status
+    from raywx.cli.status import status
 
     is_config = run_dir.endswith((".yaml", ".yml"))
     print(status(file_config(run_dir, None).run_dir if is_config else run_dir))

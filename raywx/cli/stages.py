@@ -20,7 +20,7 @@ STAGES = {
 
 def file_config(path: str, overrides: list[str] | None) -> "Config":
     from raywx.config.loading import load_config
-    from raywx.training.cluster import in_submitted_job
+    from raywx.execution.cluster import in_submitted_job
 
     return load_config(path, overrides or (), absolute_run_dir=in_submitted_job())
 
@@ -28,7 +28,7 @@ def file_config(path: str, overrides: list[str] | None) -> "Config":
 def do(stage: str, config: "Config") -> None:
     try:
         if stage == "tune":
-            from raywx.pipeline.tune import tune
+            from raywx.tuning.tune import tune
 
             tune(config, print)
         else:
@@ -41,7 +41,7 @@ def do(stage: str, config: "Config") -> None:
 
 
 def demo_config(run_dir: str, overrides: list[str] | None) -> "Config":
-    from raywx.pipeline import demo
-    from raywx.training.cluster import in_submitted_job
+    from raywx.cli import demo
+    from raywx.execution.cluster import in_submitted_job
 
     return demo.demo_config(run_dir, overrides or (), in_submitted_job())

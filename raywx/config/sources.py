@@ -110,6 +110,9 @@ class Reference(Section):
     train: Periods = Field(min_length=1, description="Periods to train on, both ends included.")
     validation: Periods = Field([], description="Default: blocks set aside from `train`.")
     test: Periods = Field([], description="Periods to score against.")
+    aggregate: bool = Field(
+        True, description="Reduce a finer reference to the GCM's means, sums, maxima or minima."
+    )
 
     @model_validator(mode="after")
     def _roles_are_apart(self) -> Self:

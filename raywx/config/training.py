@@ -49,6 +49,12 @@ class Training(Section):
     quantile_weight: float
     spectrum_weight: float = Field(1.0, ge=0, description="Weight of the cross-spectrum loss.")
     spectrum_form: SpectrumForm = Field("normalised", description="How cross-spectra are compared.")
+    # Left out of dumps while it is null, so that the keys of earlier runs stay the same.
+    network: str | None = Field(
+        None,
+        exclude_if=lambda name: name is None,
+        description="Your own `torch.nn.Module`, as `package.module:Class`. Default: built in.",
+    )
 
 
 class Step1(Training):

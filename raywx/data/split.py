@@ -43,7 +43,7 @@ class Seasons:
     days: tuple[int, ...]
 
     @classmethod
-    def of(cls, *axes: TimeAxis) -> "Seasons":
+    def from_times(cls, *axes: TimeAxis) -> "Seasons":
         # A day's margin, or a step's, absorbs the differences between calendars.
         margin = max(1, -(-axes[0].step // 86400))
         days = np.unique(np.concatenate([_day(times) for times in axes]))
@@ -59,7 +59,7 @@ class Seasons:
 
 
 @dataclass(frozen=True)
-class Roles:
+class SplitMasks:
     """Masks over one member's times. A time in neither is outside the reference's seasons."""
 
     times: TimeAxis
@@ -71,7 +71,7 @@ class Roles:
         return self.train | self.validation
 
 
-def split_reference(times: TimeAxis, validation: np.ndarray | None, name: str) -> Roles:
+def split_reference(times: TimeAxis, validation: np.ndarray | None, name: str) -> SplitMasks:
     """Roles for the reference. With no `validation` mask, blocks across it are set aside."""
     everything = np.ones(len(times), bool)
     _require([times], [everything], _FEWEST_SEGMENTS, name, "training")
@@ -80,35 +80,35 @@ def split_reference(times: TimeAxis, validation: np.ndarray | None, name: str) -
     )
     _require([times], [~held], 2, name, "training")
     _require([times], [held], 1, name, "validation")
-    return Roles(times, ~held, held)
+    return SplitMasks(times, ~held, held)
 
 
 def split_gcm(
-    train: list[TimeAxis], validation: list[TimeAxis], reference: Roles, name: str
-) -> list[Roles]:
+    train: list[TimeAxis], validation: list[TimeAxis], reference: SplitMasks, name: str
+) -> list[SplitMasks]:
     """Roles for the training members, then the validation ones, within the reference's seasons."""
-    seasons = Seasons.of(reference.times)
+    seasons = Seasons.from_times(reference.times)
     usable = [seasons.cover(times) for times in train]
     what = "training" if seasons.share == 1 else "training (in the reference's seasons)"
     _require(train, usable, _FEWEST_SEGMENTS, name, what)
     if validation:
         held = [seasons.cover(times) for times in validation]
         _require(validation, held, 1, name, "validation")
-        return [Roles(t, m, np.zeros_like(m)) for t, m in zip(train, usable, strict=True)] + [
-            Roles(t, np.zeros_like(m), m) for t, m in zip(validation, held, strict=True)
+        return [SplitMasks(t, m, np.zeros_like(m)) for t, m in zip(train, usable, strict=True)] + [
+            SplitMasks(t, np.zeros_like(m), m) for t, m in zip(validation, held, strict=True)
         ]
     # The GCM validates on the reference's days of the year, which keeps the season out of the
     # comparison. It gives those days up in every year only if the reference does not train on them.
     held_out = reference.times[reference.validation]
-    same_days = Seasons.of(held_out)
+    same_days = Seasons.from_times(held_out)
     held = [m & same_days.cover(times) for times, m in zip(train, usable, strict=True)]
     rest = [m & ~h for m, h in zip(usable, held, strict=True)]
-    trained_too = Seasons.of(reference.times[reference.train]).cover(held_out).mean() > 0.5
+    trained_too = Seasons.from_times(reference.times[reference.train]).cover(held_out).mean() > 0.5
     if not _segments(train, held):
         held = _blocks(train, usable, _VALIDATION_SHARE)
     elif trained_too or _segments(train, rest) < 2:
         held = _blocks(train, held, min(_VALIDATION_SHARE * seasons.share / same_days.share, 0.5))
-    return [Roles(t, m & ~h, h) for t, m, h in zip(train, usable, held, strict=True)]
+    return [SplitMasks(t, m & ~h, h) for t, m, h in zip(train, usable, held, strict=True)]
 
 
 def _blocks(axes: list[TimeAxis], masks: list[np.ndarray], share: float) -> list[np.ndarray]:

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from scipy.stats import ortho_group
 
-from raywx.evaluation.evidence import Comparison, Fields
+from raywx.evaluation.data import Comparison, Fields
 from raywx.evaluation.seasons import on_days_of
 from raywx.evaluation.subsets import joined
 

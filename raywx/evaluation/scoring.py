@@ -5,25 +5,27 @@ from typing import Any
 import numpy as np
 
 from raywx.config.schema import Evaluate
-from raywx.data.storage import FORMATS
 from raywx.data.times import DAY
-from raywx.evaluation import events, fine_scales, has_baselines, seasons, spatial_spectrum, verdict
-from raywx.evaluation.bootstrap import CONFIDENCE
-from raywx.evaluation.contest import Contest
-from raywx.evaluation.evidence import Evidence
+from raywx.evaluation import has_baselines, seasons, verdict
+from raywx.evaluation.comparison import MethodComparison
+from raywx.evaluation.data import EvaluationData
 from raywx.evaluation.grid import OutputGrid, spacing
+from raywx.evaluation.metrics import clustering as events
+from raywx.evaluation.metrics import fine_scales, spatial_spectrum
+from raywx.evaluation.metrics.bootstrap import CONFIDENCE
+from raywx.evaluation.metrics.return_levels import PERIODS, return_levels
+from raywx.evaluation.metrics.statistics import lag_steps
 from raywx.evaluation.names import STAGES
 from raywx.evaluation.points import Point, choose_points
-from raywx.evaluation.return_levels import PERIODS, return_levels
-from raywx.evaluation.statistics import lag_steps
 from raywx.evaluation.subsets import ALL, Take, box, joined, of_comparison, single_points
+from raywx.store.storage import FORMATS
 
 # Western Europe at half a degree fits. The limit ignores the record's length, so that a longer
 # record is scored on the same points.
 MOST_POINTS = 4000
 
 
-def score(evidence: Evidence, settings: Evaluate, seed: int) -> dict[str, Any]:
+def score(evidence: EvaluationData, settings: Evaluate, seed: int) -> dict[str, Any]:
     """Every score with its interval, and the verdict, as strict JSON values."""
     points = choose_points(settings.points, evidence.lat, evidence.lon)
     with_baselines = settings.baselines and has_baselines()
@@ -32,9 +34,9 @@ def score(evidence: Evidence, settings: Evaluate, seed: int) -> dict[str, Any]:
     grid, thin = whole.thinned(stride), slice(None, None, stride)
     modelled = slice(evidence.modelled)
 
-    def contest_on(stage: str, take: Take) -> Contest:
+    def contest_on(stage: str, take: Take) -> MethodComparison:
         comparison = of_comparison(getattr(evidence, stage), take)
-        return Contest(comparison, with_baselines, settings.bootstrap, seed)
+        return MethodComparison(comparison, with_baselines, settings.bootstrap, seed)
 
     result: dict[str, Any] = {"format": FORMATS["scores"], "title": evidence.title}
     differences, findings, patch, matched = {}, {}, {}, {}
@@ -90,7 +92,10 @@ def _defeats(result: dict[str, Any]) -> list[str]:
 
 
 def _return_levels(
-    evidence: Evidence, points: list[Point], records: dict[str, Any], contest: Contest
+    evidence: EvaluationData,
+    points: list[Point],
+    records: dict[str, Any],
+    contest: MethodComparison,
 ) -> dict[str, Any]:
     series = {row: joined(members)[:, :, 0] for row, members in records.items()}
 
@@ -116,7 +121,9 @@ def _return_levels(
     }
 
 
-def _spatial_spectrum(evidence: Evidence, unthinned: Contest | None) -> dict[str, Any] | None:
+def _spatial_spectrum(
+    evidence: EvaluationData, unthinned: MethodComparison | None
+) -> dict[str, Any] | None:
     grid = OutputGrid(evidence.lat, evidence.lon)
     degrees = spatial_spectrum.degrees(grid, evidence.fine_level)
     if len(degrees) < 2:
@@ -136,10 +143,10 @@ def _spatial_spectrum(evidence: Evidence, unthinned: Contest | None) -> dict[str
 
 
 def _method(
-    evidence: Evidence,
+    evidence: EvaluationData,
     settings: Evaluate,
     seed: int,
-    contest: Contest,
+    contest: MethodComparison,
     grid: OutputGrid,
     stride: int,
 ) -> dict[str, Any]:

@@ -6,8 +6,8 @@ import numpy as np
 
 from raywx.data.split import SEGMENT
 from raywx.data.times import DAY, TimeAxis
-from raywx.evaluation.blocks import runs_of
-from raywx.evaluation.evidence import Comparison, Fields
+from raywx.evaluation.data import Comparison, Fields
+from raywx.evaluation.metrics.blocks import runs_of
 
 SEASONS = ("DJF", "MAM", "JJA", "SON")
 _DAYS = 365

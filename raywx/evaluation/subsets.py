@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from raywx.evaluation.evidence import Comparison, Fields
+from raywx.evaluation.data import Comparison, Fields
 from raywx.evaluation.points import Point
 
 # From (time, variable, lat, lon) to a part of it with the same four axes.

@@ -3,13 +3,13 @@
 import xarray as xr
 
 from raywx.config.sources import Source
-from raywx.data.reader import Record, open_source
+from raywx.data.reader import MemberReader, open_source
 from raywx.data.times import duration_label
 from raywx.errors import InputError
 from raywx.inference.manifest import Manifest
 
 
-def open_gcm(source: Source | xr.Dataset, manifest: Manifest) -> list[Record]:
+def open_gcm(source: Source | xr.Dataset, manifest: Manifest) -> list[MemberReader]:
     """One record a member."""
     records = open_source(
         source,

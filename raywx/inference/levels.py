@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from raywx.data.split import spread
-from raywx.data.wavelets import WaveletStore
-from raywx.inference.chain import Chain
-from raywx.models.downscaler import Key
+from raywx.inference.predictor import Predictor
+from raywx.models.downscale.downscaler import Key
+from raywx.store.wavelets import WaveletStore
 
 _STEPS = 2920  # a level's variance over a region settles within a year
 
@@ -22,15 +22,15 @@ class Sizes:
     first: np.ndarray  # the field at the first time
 
     @classmethod
-    def of_reference(cls, chain: Chain, store: WaveletStore) -> "Sizes":
+    def of_reference(cls, predictor: Predictor, store: WaveletStore) -> "Sizes":
         pieces = spread(
-            store.times, np.ones(len(store.times), bool), chain.manifest.chunk_steps, _STEPS
+            store.times, np.ones(len(store.times), bool), predictor.manifest.chunk_steps, _STEPS
         )
-        return cls._of(chain, (store.read(slice(None), *piece) for piece in pieces))
+        return cls._of(predictor, (store.read(slice(None), *piece) for piece in pieces))
 
     @classmethod
     def of_model(
-        cls, chain: Chain, members: Sequence[tuple[WaveletStore, np.ndarray, Key]]
+        cls, predictor: Predictor, members: Sequence[tuple[WaveletStore, np.ndarray, Key]]
     ) -> "Sizes":
         """From GCM members, each with a mask of the times to use and a key for its noise."""
         total = sum(int(mask.sum()) for _, mask, _ in members)
@@ -39,26 +39,26 @@ class Sizes:
             for i, (store, mask, key) in enumerate(members):
                 most, offset = -(-_STEPS * int(mask.sum()) // total), i / len(members)
                 for piece in spread(
-                    store.times, mask, min(chain.manifest.chunk_steps, 384), most, offset
+                    store.times, mask, min(predictor.manifest.chunk_steps, 384), most, offset
                 ):
-                    stretch = chain.debias(
+                    stretch = predictor.debias(
                         partial(store.read, slice(None)), store.times, *piece, "full"
                     )
-                    levels = next(chain.downscale(stretch, [key]))
+                    levels = next(predictor.downscale(stretch, [key]))
                     levels[: len(stretch.slow)] += stretch.slow
                     yield levels[..., stretch.keep]
 
-        return cls._of(chain, pieces())
+        return cls._of(predictor, pieces())
 
     @classmethod
-    def _of(cls, chain: Chain, pieces: Iterable[np.ndarray]) -> "Sizes":
-        layout, count = chain.manifest.layout, 0
+    def _of(cls, predictor: Predictor, pieces: Iterable[np.ndarray]) -> "Sizes":
+        layout, count = predictor.manifest.layout, 0
         first: dict[int, np.ndarray] = {}
         sums = {level: np.zeros((2, 1, 1)) for level in layout.patches}
         for coefficients in pieces:
             count += coefficients.shape[-1]
             for level in layout.patches:
-                fields = chain.synthesis.level(level, coefficients[layout.span(level)])
+                fields = predictor.synthesis.level(level, coefficients[layout.span(level)])
                 fields -= first.setdefault(level, fields[..., 0].copy())[..., None]
                 sums[level] = sums[level] + [
                     fields.sum(-1, np.float64),

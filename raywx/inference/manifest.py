@@ -10,13 +10,13 @@ from pydantic import BaseModel, ValidationError
 import raywx
 from raywx.config.schema import WIND_VARIABLES
 from raywx.config.training import Step1, Step2
-from raywx.data.outputs import Product
-from raywx.data.reader import Conventions, Record
-from raywx.data.run_folder import PREVIOUS
-from raywx.data.storage import FORMATS, Location
+from raywx.data.reader import Conventions, MemberReader
 from raywx.data.times import TimeAxis
 from raywx.errors import StorageError
 from raywx.sphere.regions import Layout, Region
+from raywx.store.outputs import Product
+from raywx.store.run_folder import PREVIOUS
+from raywx.store.storage import FORMATS, Location
 
 Stage = Literal["debiased", "full"]
 PARTS = ("step1", "debiased", "step2", "levels", "full")  # in the order in which they are fitted
@@ -108,7 +108,7 @@ class Manifest(BaseModel):
         times: TimeAxis,
         members: Sequence[int],
         seeds: range,
-        sources: Sequence[Record],
+        sources: Sequence[MemberReader],
         chunk_steps: int | None = None,
     ) -> Product:
         """An output for the GCM's `sources`, which `members` numbers."""

@@ -9,13 +9,13 @@ import torch
 import xarray as xr
 
 from raywx.config.loading import load_source
-from raywx.data.run_folder import PREVIOUS
-from raywx.data.storage import Location
 from raywx.errors import ConfigError, InputError, StorageError
-from raywx.inference.application import Application
-from raywx.inference.chain import Chain
 from raywx.inference.inputs import open_gcm
+from raywx.inference.job import InferenceJob
 from raywx.inference.manifest import Manifest, Stage
+from raywx.inference.predictor import Predictor
+from raywx.store.run_folder import PREVIOUS
+from raywx.store.storage import Location
 
 Path = str | os.PathLike[str]
 
@@ -42,12 +42,12 @@ class Model:
     """
 
     def __init__(self, run_dir: Path, *, device: str | None = None) -> None:
-        self._run = Location.of(run_dir)
+        self._run = Location.from_path(run_dir)
         self._manifest = Manifest.read(self._run)
         # A superseded model.json names its parts from the run folder that it was moved out of.
         moved = self._run.parent.name == PREVIOUS and not (self._run / "run.json").exists()
         root = self._run.parent.parent if moved else self._run
-        self._chain = Chain(root, self._manifest, _usable(device))
+        self._predictor = Predictor(root, self._manifest, _usable(device))
 
     def __repr__(self) -> str:
         m = self._manifest
@@ -79,7 +79,7 @@ class Model:
         """
         seed = self._checked(stage, seed)
         records = open_gcm(load_source(source), self._manifest)
-        Application(self._chain, records, stage, seed).to_files(Location.of(output))
+        InferenceJob(self._predictor, records, stage, seed).to_files(Location.from_path(output))
 
     def _in_memory(self, ds: xr.Dataset, stage: Stage, seed: int | None) -> xr.Dataset:
         if not isinstance(ds, xr.Dataset):
@@ -87,7 +87,7 @@ class Model:
                 f"expected an xarray Dataset, not {type(ds).__name__}; for files, use `apply`"
             )
         seed = self._checked(stage, seed)
-        return Application(self._chain, open_gcm(ds, self._manifest), stage, seed).to_dataset()
+        return InferenceJob(self._predictor, open_gcm(ds, self._manifest), stage, seed).to_dataset()
 
     def _checked(self, stage: str, seed: int | None) -> int:
         if stage not in ("debiased", "full"):

@@ -3,12 +3,12 @@
 from typing import Any, TypeVar
 
 from raywx.config.training import Step1, Step2
-from raywx.data.history import History, read_pieces
-from raywx.data.storage import Location
 from raywx.models.arrays import from_arrays, to_arrays
-from raywx.models.downscaler import Downscaler, Scatter, Units
-from raywx.models.wiring import Networks, Wiring
+from raywx.models.downscale.downscaler import Downscaler, LevelNoise, Standardizer
+from raywx.models.network_spec import Networks, NetworkSpec
 from raywx.sphere.regions import Layout
+from raywx.store.history import History, read_pieces
+from raywx.store.storage import Location
 
 Fitted = TypeVar("Fitted")
 
@@ -29,36 +29,36 @@ def level_folder(step2: Location, level: int) -> Location:
     return step2 / f"level-{level}"
 
 
-def debias_wiring(layout: Layout, variables: int, settings: Step1) -> Wiring:
-    return Wiring(layout, variables, settings, range(1, layout.coarse_level + 1))
+def debias_spec(layout: Layout, variables: int, settings: Step1) -> NetworkSpec:
+    return NetworkSpec(layout, variables, settings, range(1, layout.coarse_level + 1))
 
 
-def downscale_wiring(layout: Layout, variables: int, settings: Step2, level: int) -> Wiring:
-    return Wiring(layout, variables, settings, range(level, level + 1))
+def downscale_spec(layout: Layout, variables: int, settings: Step2, level: int) -> NetworkSpec:
+    return NetworkSpec(layout, variables, settings, range(level, level + 1))
 
 
-def read_networks(folder: Location, wiring: Wiring, own: slice | None = None) -> Networks | None:
+def read_networks(folder: Location, spec: NetworkSpec, own: slice | None = None) -> Networks | None:
     """The networks of a finished training; None if validation chose the start without them."""
     history = History.read(folder / "training.json")
     if not history.best_step:
         return None
-    own = own or slice(0, len(wiring.centers))
+    own = own or slice(0, len(spec.centers))
     return Networks(
-        wiring, own, read_pieces(folder / "networks", history.pieces, wiring.group_range(own))
+        spec, own, read_pieces(folder / "networks", history.pieces, spec.group_range(own))
     )
 
 
 def read_downscaler(
     folder: Location, layout: Layout, variables: int, settings: Step2
 ) -> Downscaler:
-    ridges, networks, scatters = {}, {}, {}
+    ridges, networks, noises = {}, {}, {}
     for level in layout.fine_levels:
         files = level_folder(folder, level)
         if settings.closed_form:
             ridges[level] = arrays_file(files, "ridge").read_arrays()["weights"]
-        if found := read_networks(files, downscale_wiring(layout, variables, settings, level)):
+        if found := read_networks(files, downscale_spec(layout, variables, settings, level)):
             networks[level] = found
         if settings.noise:
-            scatters[level] = read_fitted(Scatter, files, "noise")
-    units = read_fitted(Units, folder, "units")
-    return Downscaler(layout, units, settings.mode == "sequential", ridges, networks, scatters)
+            noises[level] = read_fitted(LevelNoise, files, "noise")
+    units = read_fitted(Standardizer, folder, "units")
+    return Downscaler(layout, units, settings.mode == "sequential", ridges, networks, noises)

@@ -16,20 +16,20 @@ import scipy.fft
 from raywx.data.split import SEGMENT
 from raywx.data.times import TimeAxis
 from raywx.models.climatology import Climatology
-from raywx.models.restraint import Average, support
-from raywx.models.start import (
+from raywx.models.debias.linear import (
     Series,
     filter_series,
     standardised,
     tapered_segments,
     zero_phase_taps,
 )
+from raywx.models.debias.shrinkage import Average, support
 
 _KNOTS = 13
 _FLATTEST = 0.2  # the least slope, so that a larger event always stays larger
 # Step 1 has used the same reference already, so most of what is left is chance. This did best on
 # held-out parts of the SPEEDY and GFS training periods.
-_CAUTION = 2.0
+_NOISE_MULTIPLIER = 2.0
 _OFFSET, _SCALE, _SHIFTS, _GAINS = 0, 1, slice(2, 2 + _KNOTS), slice(2 + _KNOTS, None)
 
 
@@ -87,7 +87,7 @@ class Calibration:
         """From the draft of all points."""
 
         def held(wanted: np.ndarray, chance: np.ndarray) -> np.ndarray:
-            return wanted * support(average(wanted**2), _CAUTION * average(chance**2))
+            return wanted * support(average(wanted**2), _NOISE_MULTIPLIER * average(chance**2))
 
         applied = held(draft.wanted, draft.chance)
         # Synthesis gives neighbors the same faults of shape, which together they show far better.

@@ -113,12 +113,12 @@ def _regress(values: np.ndarray, terms: np.ndarray, harmonics: int, width: float
     return fit.reshape(*values.shape[:-1], -1).astype(np.float32)
 
 
-def trend_reach(trend_days: float, step: int) -> int:
+def trend_half_width(trend_days: float, step: int) -> int:
     """Steps to each side that the slow signal averages over."""
     return round(trend_days * 86400 / step / 2)
 
 
-def slow_signal(
+def trend(
     anomalies: np.ndarray, times: TimeAxis, reach: int, keep: slice = slice(None)
 ) -> np.ndarray:
     """The running mean of (..., time) over `reach` steps to each side, at the times `keep`.

@@ -165,7 +165,7 @@ class CrossSpectra:
     imaginary: Tensor
 
     @classmethod
-    def of(cls, own: Tensor, partners: Tensor) -> "CrossSpectra":
+    def from_transforms(cls, own: Tensor, partners: Tensor) -> "CrossSpectra":
         """From `spectra` of the centers, and (center, partner, ...) of their partners."""
         products = own.flatten(2, 3)[:, None] @ partners.flatten(3, 4).mT
         real = products[..., ::2, ::2] + products[..., 1::2, 1::2]

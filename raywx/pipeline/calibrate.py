@@ -8,20 +8,20 @@ import numpy as np
 import torch
 
 from raywx.data.split import spread
-from raywx.data.wavelets import WaveletStore, center_chunks
-from raywx.inference.chain import open_chain
-from raywx.inference.extent import Extent
+from raywx.execution.pool import WorkerPool
 from raywx.inference.levels import Sizes
 from raywx.inference.manifest import Manifest, Stage
 from raywx.inference.parts import arrays_file, write_fitted
+from raywx.inference.predictor import open_predictor
+from raywx.inference.training_range import TrainingRange
 from raywx.models.arrays import join
 from raywx.models.calibration import Calibration, Draft
-from raywx.models.restraint import NEIGHBORHOOD, on_grids
-from raywx.models.start import Series
+from raywx.models.debias.linear import Series
+from raywx.models.debias.shrinkage import NEIGHBORHOOD, on_grids
 from raywx.pipeline.plan import Plan
 from raywx.sphere.regions import ring_spacing
-from raywx.training.problems import Member
-from raywx.training.team import Team
+from raywx.store.wavelets import WaveletStore, center_chunks
+from raywx.training.tasks import Member
 
 _SAMPLE_VALUES, _SAMPLE_STEPS = 2**30, (1460, 29_200)
 _LEVEL_GAINS = 0.5, 2.0  # past these, a level is too unlike the reference's for a factor to mend
@@ -47,17 +47,17 @@ def sample_steps(manifest: Manifest) -> int:
     return int(np.clip(_SAMPLE_VALUES // (manifest.points * len(manifest.outputs)), *_SAMPLE_STEPS))
 
 
-def calibrate(plan: Plan, team: Team, stage: Stage) -> None:
+def calibrate(plan: Plan, pool: WorkerPool, stage: Stage) -> None:
     folder = plan.folder(stage)
     if (folder / "done").exists():
         return
     manifest = plan.manifest("step1" if stage == "debiased" else "levels")
     if stage == "debiased":
-        extents = team.map(None, partial(_extent, plan, manifest), plan.gcm)
+        extents = pool.map(None, partial(_extent, plan, manifest), plan.gcm)
         counts = [len(member.times) for member in plan.gcm]
-        write_fitted(folder, "extent", Extent.merged(zip(extents, counts, strict=True)))
+        write_fitted(folder, "extent", TrainingRange.merged(zip(extents, counts, strict=True)))
     elif manifest.calibrate and not arrays_file(folder, "levels").exists():
-        wanted, made = team.map(
+        wanted, made = pool.map(
             "full calibration, each level's variance", partial(_level_variance, plan), [True, False]
         )
         gains = np.sqrt(wanted / (made + 1e-60))[manifest.coarse_level :].clip(*_LEVEL_GAINS)
@@ -65,11 +65,11 @@ def calibrate(plan: Plan, team: Team, stage: Stage) -> None:
     if manifest.calibrate:
         samples = _samples(plan, manifest, stage)
         items = [(i, part) for i, sample in enumerate(samples) for part in sample.store.unwritten()]
-        team.map(
+        pool.map(
             f"{stage} calibration, sample", partial(_draw, plan, manifest, stage, samples), items
         )
         fit = partial(_fit, manifest.step1.harmonics, samples)
-        drafts = team.map(f"{stage} calibration, fit", fit, center_chunks(manifest.points))
+        drafts = pool.map(f"{stage} calibration, fit", fit, center_chunks(manifest.points))
         lat, lon = manifest.grid
         width = NEIGHBORHOOD * ring_spacing(manifest.coarse_level) / manifest.resolution
         average = on_grids([((len(lat), len(lon)), width, manifest.region.width == 360)])
@@ -101,11 +101,16 @@ def _samples(plan: Plan, manifest: Manifest, stage: Stage) -> list[_Sample]:
     return samples
 
 
-def _extent(plan: Plan, manifest: Manifest, member: Member, device: torch.device) -> Extent:
-    chain, size = open_chain(plan.root, manifest, device), manifest.chunk_steps
+def _extent(plan: Plan, manifest: Manifest, member: Member, device: torch.device) -> TrainingRange:
+    predictor, size = open_predictor(plan.root, manifest, device), manifest.chunk_steps
     pieces = spread(member.times, np.ones(len(member.times), bool), size, len(member.times))
-    return Extent.merged(
-        (Extent.of(chain.raw_fields(member.store.read(slice(None), start, stop))), stop - start)
+    return TrainingRange.merged(
+        (
+            TrainingRange.from_fields(
+                predictor.raw_fields(member.store.read(slice(None), start, stop))
+            ),
+            stop - start,
+        )
         for start, stop in pieces
     )
 
@@ -116,14 +121,14 @@ def _level_variance(plan: Plan, of_reference: bool, device: torch.device) -> np.
     Step 2 learnt from the reference's coarse levels. Driven by a GCM's, which are poorer at their
     finest degrees, it gives less variance than it did in training.
     """
-    chain, seed = open_chain(plan.root, plan.manifest("step2"), device), plan.config.seed
+    predictor, seed = open_predictor(plan.root, plan.manifest("step2"), device), plan.config.seed
     members = [
         (m.store, m.roles.both, (seed, _TRAINING_MEMBER + i)) for i, m in enumerate(plan.gcm, 1)
     ]
     sizes = (
-        Sizes.of_reference(chain, plan.reference.store)
+        Sizes.of_reference(predictor, plan.reference.store)
         if of_reference
-        else Sizes.of_model(chain, members)
+        else Sizes.of_model(predictor, members)
     )
     return sizes.variance.mean(1)[:, : len(plan.config.variables)]
 
@@ -136,17 +141,17 @@ def _draw(
     item: tuple[int, int],
     device: torch.device,
 ) -> None:
-    chain = open_chain(plan.root, manifest, device)
+    predictor = open_predictor(plan.root, manifest, device)
     number, part = item
     member, (start, stop) = samples[number].member, samples[number].pieces[part]
     if number:
-        stretch = chain.debias(
+        stretch = predictor.debias(
             partial(member.store.read, slice(None)), member.times, start, stop, stage
         )
-        (fields,) = chain.fields(stretch, stage, [(manifest.seed, _TRAINING_MEMBER + number)])
+        (fields,) = predictor.fields(stretch, stage, [(manifest.seed, _TRAINING_MEMBER + number)])
     else:
         centers = len(plan.layout if stage == "full" else plan.layout.coarse)
-        fields = chain.synthesis(member.store.read(slice(centers), start, stop))
+        fields = predictor.synthesis(member.store.read(slice(centers), start, stop))
     samples[number].store.write_part(part, [fields])
 
 

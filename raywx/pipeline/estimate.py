@@ -6,14 +6,14 @@ from pathlib import Path
 
 import psutil
 
-from raywx.data.wavelets import CHUNK_CENTERS
 from raywx.errors import ConfigError
-from raywx.inference.parts import debias_wiring, downscale_wiring
+from raywx.execution.cluster import cores, in_submitted_job
+from raywx.inference.parts import debias_spec, downscale_spec
 from raywx.pipeline.calibrate import sample_steps
 from raywx.pipeline.plan import Plan
-from raywx.training.cluster import cores, in_submitted_job
+from raywx.store.wavelets import CHUNK_CENTERS
 from raywx.training.partition import Partition
-from raywx.training.problems import Folding
+from raywx.training.tasks import WindowBatcher
 
 _PROCESS = 330 * 2**20  # a process that has imported torch and raywx, measured
 _COMPRESSED = 0.95  # of float32 weather under Blosc, measured on the SPEEDY case's outputs
@@ -32,29 +32,29 @@ class Need:
     weights: int
 
 
-def need(folding: Folding, truth: int, shards: int, block: float) -> Need:
+def need(batcher: WindowBatcher, truth: int, shards: int, block: float) -> Need:
     """`truth` counts the reference's times, and `block` is `resources.block_mb`."""
-    wiring = folding.wiring
-    partition = Partition.of(folding, shards, block)
-    series = 4 * wiring.variables
-    train, validation = folding.windows["train"], folding.windows["validation"]
-    longest = sum(len(member.times) for member in folding.inputs)
-    batch = train.valid.size / folding.batches_in_an_epoch
-    sampled = folding.batches_in_an_epoch > 1
-    paired = wiring.levels.start > wiring.layout.coarse_level
-    shared = wiring.settings.share_weights
+    spec = batcher.spec
+    partition = Partition.from_batcher(batcher, shards, block)
+    series = 4 * spec.variables
+    train, validation = batcher.windows["train"], batcher.windows["validation"]
+    longest = sum(len(member.times) for member in batcher.inputs)
+    batch = train.valid.size / batcher.batches_in_an_epoch
+    sampled = batcher.batches_in_an_epoch > 1
+    paired = spec.levels.start > spec.layout.coarse_level
+    shared = spec.settings.share_weights
 
     def memory(shard: int) -> float:
         own = partition.own(shard)
-        count, held = own.stop - own.start, len(wiring.needs(own))
+        count, held = own.stop - own.start, len(spec.needs(own))
         near = count + len(partition.imports(shard))
         inputs = held * (
-            train.index.size * (1 + sampled / folding.batches_in_an_epoch) + validation.index.size
+            train.index.size * (1 + sampled / batcher.batches_in_an_epoch) + validation.index.size
         )
-        targets = near * truth * (1 + (getattr(wiring.settings, "loss", "") == "output_weighted"))
+        targets = near * truth * (1 + (getattr(spec.settings, "loss", "") == "output_weighted"))
         kept = inputs + (targets if paired else 2 * count * validation.valid.size)
         loading = 6 * min(CHUNK_CENTERS, held) * max(longest, truth)
-        state = 4 * 6 * wiring.network.size * (1 if shared else count)
+        state = 4 * 6 * spec.network.size * (1 if shared else count)
         working = min(2 * block * 2**20, 2000 * count * batch)
         return (
             _PROCESS
@@ -62,11 +62,11 @@ def need(folding: Folding, truth: int, shards: int, block: float) -> Need:
             + max(series * (max(kept, targets) + loading), series * (kept + near * batch) + working)
         )
 
-    weights = 4 * wiring.network.size * (int(wiring.groups[-1]) + 1)
+    weights = 4 * spec.network.size * (int(spec.groups[-1]) + 1)
     return Need(
         "step2" if paired else "step1",
-        f"step 2, level {wiring.levels.start}" if paired else "step 1",
-        len(wiring.centers),
+        f"step 2, level {spec.levels.start}" if paired else "step 1",
+        len(spec.centers),
         len(partition),
         int(max(map(memory, range(len(partition))))),
         weights,
@@ -77,14 +77,16 @@ def needs(plan: Plan) -> list[Need]:
     """Step 1's, then each fine level's. Without `shards`, it assumes one for each core here."""
     config, variables = plan.config, len(plan.config.variables)
     shards = config.shards or max(cores() // config.resources.cpus, 1)
-    foldings = []
+    batchers = []
     if config.step1.steps:
-        foldings.append(Folding(debias_wiring(plan.layout, variables, config.step1), 0, plan.gcm))
+        batchers.append(
+            WindowBatcher(debias_spec(plan.layout, variables, config.step1), 0, plan.gcm)
+        )
     for level in plan.layout.fine_levels if config.step2.steps else ():
-        wiring = downscale_wiring(plan.layout, variables, config.step2, level)
-        foldings.append(Folding(wiring, 0, [plan.reference]))
+        spec = downscale_spec(plan.layout, variables, config.step2, level)
+        batchers.append(WindowBatcher(spec, 0, [plan.reference]))
     truth, block = len(plan.reference.times), config.resources.block(config.resources.gpus or 0)
-    return [need(folding, truth, shards, block) for folding in foldings]
+    return [need(batcher, truth, shards, block) for batcher in batchers]
 
 
 def storage(plan: Plan, trainings: list[Need]) -> dict[str, int]:

@@ -7,23 +7,23 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from raywx.data.history import History
-from raywx.data.reader import Record
-from raywx.data.run_folder import RunFolder
+from raywx.data.reader import MemberReader
 from raywx.data.split import Seasons
-from raywx.data.wavelets import WaveletStore
-from raywx.evaluation.evidence import Comparison, Curve, Evidence, Fields, Level, Step2Alone
-from raywx.inference.chain import Chain, with_speed
+from raywx.evaluation.data import Comparison, Curve, EvaluationData, Fields, Level, Step2Alone
+from raywx.execution.pool import WorkerPool
 from raywx.inference.levels import Sizes
 from raywx.inference.manifest import Stage
 from raywx.inference.parts import level_folder
-from raywx.models.downscaler import Downscaler, Key
+from raywx.inference.predictor import Predictor, with_speed
+from raywx.models.downscale.downscaler import Downscaler, Key
 from raywx.pipeline.generate import STAGES, planned_outputs
 from raywx.pipeline.plan import Plan
 from raywx.progress import log
 from raywx.sphere import harmonics
 from raywx.sphere.frame import cutoff
-from raywx.training.team import Team
+from raywx.store.history import History
+from raywx.store.run_folder import RunFolder
+from raywx.store.wavelets import WaveletStore
 
 _ENSEMBLE = 8
 _PAIRED_STEPS = 2920  # for Step 2 alone, whose scores settle within a year
@@ -31,15 +31,15 @@ _PAIRED_STEPS = 2920  # for Step 2 alone, whose scores settle within a year
 _HELD_SERIES = 10
 
 
-def evaluate(plan: Plan, team: Team) -> None:
+def evaluate(plan: Plan, pool: WorkerPool) -> None:
     folder = RunFolder(plan.root)
     if not (folder.has("scores.json") and folder.has("report.html")):
         log.info("evaluate: scoring and drawing the report, which takes a minute or more")
-        team.tasks("evaluate", _write, [plan])
+        pool.tasks("evaluate", _write, [plan])
 
 
 def _write(plan: Plan) -> None:
-    from raywx.evaluation.report import render
+    from raywx.evaluation.report.page import render
     from raywx.evaluation.scoring import score
 
     evidence, settings = gather(plan), plan.config.evaluate
@@ -55,15 +55,17 @@ def most_steps(plan: Plan) -> int:
     return max(int(plan.config.evaluate.memory_gb * 2**30 / each), 64)
 
 
-def gather(plan: Plan) -> Evidence:
+def gather(plan: Plan) -> EvaluationData:
     manifest = plan.manifest()
-    gatherer = _Gatherer(plan, Chain(plan.root, manifest, torch.device("cpu")))
+    gatherer = _Gatherer(plan, Predictor(plan.root, manifest, torch.device("cpu")))
     debiased, full = (gatherer.comparison(stage) for stage in STAGES)
     folders = [
         plan.folder("step1"),
         *(level_folder(plan.folder("step2"), j) for j in plan.layout.fine_levels),
     ]
-    histories = [history for history in map(History.of, folders) if history and history.scores]
+    histories = [
+        history for history in map(History.from_folder, folders) if history and history.scores
+    ]
     root = json.loads((plan.root / "output/full.zarr/zarr.json").read())
     notes = [
         f"{line[0].upper()}{line[1:]}."
@@ -82,7 +84,7 @@ def gather(plan: Plan) -> Evidence:
             "floor and the baselines' training too, so raywx may have learnt from more than they; "
             "raise evaluate.memory_gb for a fair comparison."
         )
-    return Evidence(
+    return EvaluationData(
         title=plan.root.name,
         lat=manifest.grid[0],
         lon=manifest.grid[1],
@@ -101,9 +103,9 @@ def gather(plan: Plan) -> Evidence:
 
 
 class _Gatherer:
-    def __init__(self, plan: Plan, chain: Chain) -> None:
+    def __init__(self, plan: Plan, predictor: Predictor) -> None:
         assert plan.inputs.reference_test
-        self._plan, self._chain, self._manifest = plan, chain, chain.manifest
+        self._plan, self._predictor, self._manifest = plan, predictor, predictor.manifest
         self._test = plan.store(plan.inputs.reference_test, plan.layout)
         self.most, self.shortened = most_steps(plan), False
 
@@ -128,12 +130,12 @@ class _Gatherer:
         (count,) = self._counts([len(store.times)]) or [1]
         centers = slice(len(self._plan.layout if stage == "full" else self._plan.layout.coarse))
         parts = [
-            self._on_grid(self._chain.synthesis(store.read(centers, *r)))
+            self._on_grid(self._predictor.synthesis(store.read(centers, *r)))
             for r in self._ranges(count)
         ]
         return Fields(np.concatenate(parts), store.times[:count])
 
-    def _gcm(self, records: list[Record], stage: Stage) -> list[Fields]:
+    def _gcm(self, records: list[MemberReader], stage: Stage) -> list[Fields]:
         """From the files, not the stores: the GCM is judged with all the scales that it has."""
         manifest, members = self._manifest, []
         top = 2 ** (manifest.fine_level if stage == "full" else manifest.coarse_level)
@@ -167,7 +169,7 @@ class _Gatherer:
         return Comparison(self._gcm(plan.inputs.gcm, stage), tests, trained, tested, made)
 
     def step2_alone(self) -> Step2Alone:
-        downscaler, seed = self._chain.downscaler, self._manifest.seed
+        downscaler, seed = self._predictor.downscaler, self._manifest.seed
         count = min(len(self._test.times), self.most // 2, _PAIRED_STEPS)
         times = self._test.times[:count]
         coarse = self._test.read(slice(len(self._plan.layout.coarse)), 0, count)
@@ -177,15 +179,18 @@ class _Gatherer:
             for start, stop in self._ranges(count):
                 first = max(start - model.history, 0)
                 results = model(
-                    coarse[..., first:stop], times[first:stop], keys, self._chain.device
+                    coarse[..., first:stop], times[first:stop], keys, self._predictor.device
                 )
                 parts.append(
-                    [self._on_grid(self._chain.synthesis(r[..., start - first :])) for r in results]
+                    [
+                        self._on_grid(self._predictor.synthesis(r[..., start - first :]))
+                        for r in results
+                    ]
                 )
             return [Fields(np.concatenate(member), times) for member in zip(*parts, strict=True)]
 
         keys: list[Key | None] = [
-            (seed + i, 0) for i in range(_ENSEMBLE if downscaler.scatters else 0)
+            (seed + i, 0) for i in range(_ENSEMBLE if downscaler.noises else 0)
         ]
         mean, *ensemble = run(downscaler, [None, *keys])
         ridge = run(replace(downscaler, networks={}), [None])[0] if downscaler.ridges else None
@@ -194,9 +199,12 @@ class _Gatherer:
     def levels(self) -> list[Level]:
         """Each level before the grid points' calibration, in the seasons of the test reference."""
         store = self._plan.store(self._plan.inputs.gcm_test[0], self._plan.layout.coarse)
-        mask = Seasons.of(self._test.times).cover(store.times)
+        mask = Seasons.from_times(self._test.times).cover(store.times)
         member = store, mask | (mask.sum() < 2), (self._manifest.seed, 0)
-        both = Sizes.of_reference(self._chain, self._test), Sizes.of_model(self._chain, [member])
+        both = (
+            Sizes.of_reference(self._predictor, self._test),
+            Sizes.of_model(self._predictor, [member]),
+        )
         spreads = [np.sqrt(sizes.variance, dtype=np.float32) for sizes in both]
         snapshots = [sizes.first for sizes in both]
         # With the levels standing in for time, these are fields like any other.

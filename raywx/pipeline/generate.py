@@ -6,17 +6,17 @@ from functools import partial
 
 import torch
 
-from raywx.data.outputs import ZarrOutput, common_axis
-from raywx.data.run_folder import RunFolder, key_of
-from raywx.data.storage import Location
-from raywx.data.wavelets import WaveletStore
 from raywx.errors import ConfigError
-from raywx.inference.chain import open_chain
-from raywx.inference.extent import Excess, caveats
+from raywx.execution.pool import WorkerPool
 from raywx.inference.manifest import Manifest, Stage
+from raywx.inference.predictor import open_predictor
+from raywx.inference.training_range import RangeExceedance, caveats
 from raywx.pipeline.plan import Plan
 from raywx.progress import log
-from raywx.training.team import Team
+from raywx.store.outputs import ZarrOutput, common_axis
+from raywx.store.run_folder import RunFolder, key_of
+from raywx.store.storage import Location
+from raywx.store.wavelets import WaveletStore
 
 STAGES: tuple[Stage, ...] = ("debiased", "full")
 
@@ -45,7 +45,7 @@ def planned_outputs(plan: Plan) -> dict[Stage, ZarrOutput]:
     }
 
 
-def generate(plan: Plan, team: Team) -> None:
+def generate(plan: Plan, pool: WorkerPool) -> None:
     folder, records = RunFolder(plan.root), plan.inputs.gcm_test
     outputs = {
         s: out for s, out in planned_outputs(plan).items() if not folder.has(f"output/{s}.zarr")
@@ -71,13 +71,17 @@ def generate(plan: Plan, team: Team) -> None:
         for start, stop, _ in product.pieces(record.times)
     ]
     job = _Job(plan.root, manifest, stores, outputs, marks)
-    found = team.map(
+    found = pool.map(
         "generate", partial(_write, job), [p for p in pieces if _mark(p) not in written]
     )
-    found += [Excess(*json.loads((marks / _mark(p)).read())) for p in pieces if _mark(p) in written]
+    found += [
+        RangeExceedance(*json.loads((marks / _mark(p)).read()))
+        for p in pieces
+        if _mark(p) in written
+    ]
 
     messages, attributes = caveats(
-        manifest, [record.times for record in records], sum(found, Excess())
+        manifest, [record.times for record in records], sum(found, RangeExceedance())
     )
     for message in messages:
         log.warning("%s", message)
@@ -90,17 +94,17 @@ def _mark(piece: tuple[int, int, int]) -> str:
     return "{}-{}-{}.json".format(*piece)
 
 
-def _write(job: _Job, piece: tuple[int, int, int], device: torch.device) -> Excess:
+def _write(job: _Job, piece: tuple[int, int, int], device: torch.device) -> RangeExceedance:
     member, start, stop = piece
-    chain, store = open_chain(job.root, job.manifest, device), job.stores[member]
-    stretch = chain.debias(partial(store.read, slice(None)), store.times, start, stop, "full")
+    predictor, store = open_predictor(job.root, job.manifest, device), job.stores[member]
+    stretch = predictor.debias(partial(store.read, slice(None)), store.times, start, stop, "full")
     for stage, output in job.outputs.items():
         labels = output.product.members
         rows = [row for row, (source, _) in enumerate(labels) if source == member]
         keys = [(labels[row][1] or 0, member) for row in rows]
         places = output.product.places(store.times[start:stop])
-        for row, fields in zip(rows, chain.outputs(stretch, stage, keys), strict=True):
+        for row, fields in zip(rows, predictor.outputs(stretch, stage, keys), strict=True):
             output.write(row, places, fields)
-    excess = chain.excess(stretch)
+    excess = predictor.excess(stretch)
     (job.marks / _mark(piece)).write(json.dumps(astuple(excess)).encode())
     return excess

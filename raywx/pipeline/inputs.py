@@ -6,31 +6,32 @@ import numpy as np
 
 from raywx.config.schema import Config
 from raywx.config.sources import Source
-from raywx.data.outputs import common_axis
-from raywx.data.reader import Record, open_source
-from raywx.data.split import Roles, Seasons, split_gcm, split_reference
+from raywx.data.reader import MemberReader, open_source
+from raywx.data.reader.formats import FileFinder, list_files
+from raywx.data.split import Seasons, SplitMasks, split_gcm, split_reference
 from raywx.data.times import duration_label
 from raywx.errors import InputError
+from raywx.store.outputs import common_axis
 
 
 @dataclass(frozen=True)
 class Inputs:
-    gcm: list[Record]  # the training members, then the validation ones
-    gcm_roles: list[Roles]
-    gcm_test: list[Record]
-    reference: Record  # its training and validation times
-    reference_roles: Roles
-    reference_test: Record | None
+    gcm: list[MemberReader]  # the training members, then the validation ones
+    gcm_roles: list[SplitMasks]
+    gcm_test: list[MemberReader]
+    reference: MemberReader  # its training and validation times
+    reference_roles: SplitMasks
+    reference_test: MemberReader | None
 
     @property
-    def records(self) -> list[Record]:
+    def records(self) -> list[MemberReader]:
         tests = [self.reference_test] if self.reference_test else []
         return [*self.gcm, *self.gcm_test, self.reference, *tests]
 
 
-def open_inputs(config: Config) -> Inputs:
+def open_inputs(config: Config, find_files: FileFinder = list_files) -> Inputs:
     reference, *others = open_source(
-        config.reference.source, config.variables, level=config.fine_level
+        config.reference.source, config.variables, level=config.fine_level, find_files=find_files
     )
     if others:
         raise InputError(
@@ -38,10 +39,14 @@ def open_inputs(config: Config) -> Inputs:
             "choose it with reference.source.member"
         )
 
-    def members(sources: list[Source]) -> list[Record]:
+    def members(sources: list[Source]) -> list[MemberReader]:
         level, units = config.coarse_level, reference.units
         return [
-            r for s in sources for r in open_source(s, config.variables, level=level, units=units)
+            r
+            for s in sources
+            for r in open_source(
+                s, config.variables, level=level, units=units, find_files=find_files
+            )
         ]
 
     train, validation, test = map(
@@ -70,7 +75,9 @@ def open_inputs(config: Config) -> Inputs:
         _within(reference, config, role) for role in ("train", "validation", "test")
     )
     # A GCM of some seasons is compared with the reference in those alone, as is the converse.
-    used = (fitted | held_out) & Seasons.of(*(r.times for r in train)).cover(reference.times)
+    used = (fitted | held_out) & Seasons.from_times(*(r.times for r in train)).cover(
+        reference.times
+    )
     known = reference.select(used)
     named = held_out[used] if config.reference.validation else None
     roles = split_reference(
@@ -88,7 +95,7 @@ def open_inputs(config: Config) -> Inputs:
     return Inputs([*train, *validation], gcm_roles, test, known, roles, reference_test)
 
 
-def _within(reference: Record, config: Config, role: str) -> np.ndarray:
+def _within(reference: MemberReader, config: Config, role: str) -> np.ndarray:
     times, mask = reference.times, np.zeros(len(reference.times), bool)
     for period in getattr(config.reference, role):
         if not (inside := times.within([period])).any():
@@ -101,7 +108,7 @@ def _within(reference: Record, config: Config, role: str) -> np.ndarray:
     return mask
 
 
-def _refuse_overlap(roles: dict[str, list[Record]]) -> None:
+def _refuse_overlap(roles: dict[str, list[MemberReader]]) -> None:
     """Members may share dates, but the same weather may not have two roles."""
     labelled = [(role, record) for role, records in roles.items() for record in records]
     for i, (role, record) in enumerate(labelled):

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from raywx.config.schema import Config
-from raywx.data.reader import Record
-from raywx.data.run_folder import OWN_NAMES, RunFolder, key_of
+from raywx.data.reader import MemberReader
 from raywx.data.split import Seasons
-from raywx.data.storage import Location
-from raywx.data.wavelets import WaveletStore, chunk_steps
 from raywx.errors import ConfigError, StorageError
 from raywx.evaluation import has_baselines
 from raywx.evaluation.points import check_points
 from raywx.inference.manifest import PARTS, Manifest
 from raywx.pipeline.inputs import Inputs, open_inputs
 from raywx.sphere.regions import Layout, Region
-from raywx.training.problems import Member
+from raywx.store.run_folder import OWN_NAMES, RunFolder, key_of
+from raywx.store.storage import Location
+from raywx.store.wavelets import WaveletStore, chunk_steps
+from raywx.training.tasks import Member
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Plan:
     inputs: Inputs
 
     @classmethod
-    def of(cls, config: Config) -> "Plan":
+    def from_config(cls, config: Config) -> "Plan":
         """Open the inputs, and refuse all that can be refused without reading fields."""
         plan = cls(config, open_inputs(config))
         lat, lon = plan.region.grid(config.resolution)
@@ -36,7 +36,9 @@ class Plan:
                 f"({config.resolution:g} degrees); widen it or lower the resolution"
             )
         check_points(config.evaluate.points, lat, lon)
-        for file in {Location.of(file) for record in plan.inputs.records for file in record.files}:
+        for file in {
+            Location.from_path(file) for record in plan.inputs.records for file in record.files
+        }:
             if file.holds(plan.root) or any((plan.root / name).holds(file) for name in OWN_NAMES):
                 raise StorageError(
                     f"{plan.root}: a run there would overwrite the input {file}; "
@@ -47,7 +49,7 @@ class Plan:
 
     @property
     def root(self) -> Location:
-        return Location.of(self.config.run_dir)
+        return Location.from_path(self.config.run_dir)
 
     @property
     def region(self) -> Region:
@@ -58,7 +60,7 @@ class Plan:
     def layout(self) -> Layout:
         return Layout(self.config.coarse_level, self.config.fine_level, self.region)
 
-    def store(self, record: Record, layout: Layout) -> WaveletStore:
+    def store(self, record: MemberReader, layout: Layout) -> WaveletStore:
         """Where a member's coefficients are, or will be."""
         region = vars(layout.region) if layout.fine_levels else None
         key = key_of(
@@ -135,7 +137,7 @@ class Plan:
             winds=config.output.winds,
             calibrate=config.output.calibrate,
             seed=config.seed,
-            seasons=Seasons.of(reference.times).days,
+            seasons=Seasons.from_times(reference.times).days,
             step1=config.step1,
             step2=config.step2,
             gcm=self.inputs.gcm[0].conventions,

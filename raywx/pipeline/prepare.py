@@ -2,15 +2,15 @@
 
 from dataclasses import replace
 
-from raywx.data.reader import Record
-from raywx.data.streaming import Part, prepare_part
-from raywx.data.wavelets import WaveletStore
+from raywx.data.reader import MemberReader
+from raywx.execution.pool import WorkerPool
 from raywx.pipeline.plan import Plan
 from raywx.sphere.regions import Layout
-from raywx.training.team import Team
+from raywx.store.streaming import Part, prepare_part
+from raywx.store.wavelets import WaveletStore
 
 
-def stores(plan: Plan, tests: bool) -> list[tuple[Record, Layout, WaveletStore]]:
+def stores(plan: Plan, tests: bool) -> list[tuple[MemberReader, Layout, WaveletStore]]:
     """Each member with its levels and its store. Training needs none of the `tests` data."""
     inputs, layout = plan.inputs, plan.layout
     wanted = [(inputs.reference, layout), *((record, layout.coarse) for record in inputs.gcm)]
@@ -20,7 +20,7 @@ def stores(plan: Plan, tests: bool) -> list[tuple[Record, Layout, WaveletStore]]
     return [(record, levels, plan.store(record, levels)) for record, levels in wanted]
 
 
-def prepare(plan: Plan, team: Team, *, tests: bool = True) -> None:
+def prepare(plan: Plan, pool: WorkerPool, *, tests: bool = True) -> None:
     """Write every store that is not complete."""
     parts, open_stores = [], {}
     for record, levels, store in stores(plan, tests):
@@ -30,6 +30,6 @@ def prepare(plan: Plan, team: Team, *, tests: bool = True) -> None:
                 own = record.select(slice(*store.parts[index]))
                 # A copy of the layout leaves its cached arrays behind.
                 parts.append(Part(own, replace(levels), replace(store, times=own.times), index))
-    team.tasks("prepare", prepare_part, parts)
+    pool.tasks("prepare", prepare_part, parts)
     for store in open_stores.values():
         store.publish()

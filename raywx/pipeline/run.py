@@ -7,10 +7,9 @@ from typing import Any
 
 from raywx.config.loading import dump_config
 from raywx.config.schema import Config
-from raywx.data.lock import Lock
-from raywx.data.run_folder import RESULTS, RunFolder
 from raywx.errors import ConfigError
-from raywx.evaluation.summary import summary
+from raywx.evaluation.report.summary import summary
+from raywx.execution.pool import WorkerPool
 from raywx.inference.parts import level_folder
 from raywx.pipeline.calibrate import calibrate
 from raywx.pipeline.estimate import needs, refuse_too_large
@@ -20,43 +19,53 @@ from raywx.pipeline.plan import Plan
 from raywx.pipeline.prepare import prepare, stores
 from raywx.pipeline.step1 import step1
 from raywx.pipeline.step2 import step2
-from raywx.training.team import Team
+from raywx.store.lock import Lock
+from raywx.store.run_folder import RESULTS, RunFolder
+from raywx.training.actor import ShardActor
 
 ORDER = ("prepare", "step1", "step2", "generate", "evaluate")
 
 
 @contextmanager
-def working_on(plan: Plan, command: str) -> Iterator[Team]:
+def working_on(plan: Plan, command: str) -> Iterator[WorkerPool]:
     """Hold the run folder, and have workers at hand."""
     with Lock(plan.root).held(f"raywx {command}") as lock:
         RunFolder(plan.root).create()
         shared = (plan.root / "run.json").url if plan.root.is_local else None
-        with closing(Team(plan.config.shards, plan.config.resources, lock.check, shared)) as team:
-            yield team
+        with closing(
+            WorkerPool(
+                plan.config.shards,
+                plan.config.resources,
+                lock.check,
+                shared,
+                actor_class=ShardActor,
+            )
+        ) as pool:
+            yield pool
 
 
 def run(config: Config, command: str) -> str:
     """Do a stage of ORDER, or for "run" all that the config has data for. Gives what to print."""
-    plan = Plan.of(config)
+    plan = Plan.from_config(config)
     last = _last_stage(plan, command)
     stages, folder = ORDER[: ORDER.index(last) + 1], RunFolder(plan.root)
     refuse_too_large(plan, [need for need in needs(plan) if need.stage in stages])
-    with working_on(plan, command) as team:
+    with working_on(plan, command) as pool:
         folder.adopt({name: plan.keys[name] for name in RESULTS}, _parts(plan), dump_config(config))
-        prepare(plan, team, tests=last not in ("step1", "step2"))
+        prepare(plan, pool, tests=last not in ("step1", "step2"))
         if "step1" in stages:
-            step1(plan, team)
-            calibrate(plan, team, "debiased")
+            step1(plan, pool)
+            calibrate(plan, pool, "debiased")
             if not folder.has("model.json"):
                 plan.manifest("debiased").write(plan.root)
         if "step2" in stages:
-            step2(plan, team, plan.folder("step2"))
-            calibrate(plan, team, "full")
+            step2(plan, pool, plan.folder("step2"))
+            calibrate(plan, pool, "full")
             plan.manifest().write(plan.root)
         if "generate" in stages:
-            generate(plan, team)
+            generate(plan, pool)
         if "evaluate" in stages:
-            evaluate(plan, team)
+            evaluate(plan, pool)
     if last != "evaluate":
         return f"{last} is done: {plan.root}"
     scores = json.loads((plan.root / "scores.json").read())

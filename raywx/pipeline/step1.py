@@ -6,66 +6,76 @@ from functools import partial
 import numpy as np
 import torch
 
-from raywx.data.history import History
-from raywx.data.wavelets import center_chunks
 from raywx.errors import InputError
+from raywx.execution.pool import WorkerPool
 from raywx.inference.parts import (
     arrays_file,
-    debias_wiring,
+    debias_spec,
     read_fitted,
     read_networks,
     write_fitted,
 )
 from raywx.models.arrays import join, select
-from raywx.models.climatology import Climatology, trend_reach
-from raywx.models.downscaler import Units
-from raywx.models.restraint import NEIGHBORHOOD, Estimate, on_grids
-from raywx.models.start import Series, Start
+from raywx.models.climatology import Climatology, trend_half_width
+from raywx.models.debias.linear import LinearCorrection, Series
+from raywx.models.debias.shrinkage import NEIGHBORHOOD, Estimate, on_grids
+from raywx.models.downscale.downscaler import Standardizer
 from raywx.pipeline.plan import Plan
+from raywx.store.history import History
+from raywx.store.wavelets import center_chunks
 from raywx.training.coordinator import settled, train
-from raywx.training.problems import Debiasing, Member, by_chunk
-from raywx.training.team import Team
+from raywx.training.tasks import DebiasTask, Member, by_chunk
 
 
-def step1(plan: Plan, team: Team) -> None:
+def step1(plan: Plan, pool: WorkerPool) -> None:
     folder = plan.folder("step1")
     if (folder / "done").exists():
         return
     if not arrays_file(folder, "bare-start").exists():
-        write_fitted(folder, "bare-start", _final_start(plan, team))
+        write_fitted(folder, "bare-start", _final_start(plan, pool))
     if not settled(folder, "step 1", plan.config.step1):
-        train(problem(plan, team), team, plan.config.resources, folder)
-    write_fitted(folder, "start", _balanced(plan, team, read_fitted(Start, folder, "bare-start")))
+        train(problem(plan, pool), pool, plan.config.resources, folder)
+    write_fitted(
+        folder,
+        "start",
+        _restore_moments(plan, pool, read_fitted(LinearCorrection, folder, "bare-start")),
+    )
     (folder / "done").write(b"")
     arrays_file(folder, "bare-start").remove()
 
 
-def problem(plan: Plan, team: Team) -> Debiasing:
+def problem(plan: Plan, pool: WorkerPool) -> DebiasTask:
     """What the shards train on. Its start is a second fit, blind to the validation times."""
     config = plan.config
-    wiring = debias_wiring(plan.layout, len(config.variables), config.step1)
-    held = wiring.needs(slice(0, len(wiring.centers)))
-    fits = team.map(None, partial(_fit_blind, plan), [held[part] for part in by_chunk(held)])
+    spec = debias_spec(plan.layout, len(config.variables), config.step1)
+    held = spec.needs(slice(0, len(spec.centers)))
+    fits = pool.map(
+        None, partial(_fit_on_train_split, plan), [held[part] for part in by_chunk(held)]
+    )
     start, units = join([fit[0] for fit in fits]), join([fit[1] for fit in fits])
-    return Debiasing(
-        wiring, config.seed, plan.gcm, "step 1", plan.reference, held, start, units, _reach(plan)
+    return DebiasTask(
+        spec, config.seed, plan.gcm, "step 1", plan.reference, held, start, units, _reach(plan)
     )
 
 
 def _reach(plan: Plan) -> int:
     settings = plan.config.step1
     return (
-        trend_reach(settings.trend_days, plan.reference.times.step) if settings.closed_form else 0
+        trend_half_width(settings.trend_days, plan.reference.times.step)
+        if settings.closed_form
+        else 0
     )
 
 
-def _final_start(plan: Plan, team: Team) -> Start:
+def _final_start(plan: Plan, pool: WorkerPool) -> LinearCorrection:
     """The model's start, for every coarse center. It learns from the validation times too."""
     layout = plan.layout.coarse
     chunks = center_chunks(len(layout))
     if not plan.config.step1.closed_form:
-        return join([start for start, _ in team.map(None, partial(_fit_blind, plan), chunks)])
-    estimate = join(team.map("step 1, closed-form start", partial(_fit_final, plan), chunks))
+        return join(
+            [start for start, _ in pool.map(None, partial(_fit_on_train_split, plan), chunks)]
+        )
+    estimate = join(pool.map("step 1, closed-form start", partial(_fit_final, plan), chunks))
     _refuse_constant(plan, estimate.start)
     return estimate.restrained(
         on_grids([(p.shape, NEIGHBORHOOD, True) for p in layout.patches.values()])
@@ -82,27 +92,27 @@ def _fit_final(plan: Plan, centers: slice, device: torch.device) -> Estimate:
         )
 
     gcm, reference = [series(member, True) for member in plan.gcm], series(plan.reference, False)
-    start = Start.fit(gcm, reference, plan.config.step1.harmonics, _reach(plan))
-    return Estimate.of(start, gcm, reference)
+    start = LinearCorrection.fit(gcm, reference, plan.config.step1.harmonics, _reach(plan))
+    return Estimate.from_fit(start, gcm, reference)
 
 
-def _fit_blind(
+def _fit_on_train_split(
     plan: Plan, centers: np.ndarray | slice, device: torch.device
-) -> tuple[Start, Units]:
+) -> tuple[LinearCorrection, Standardizer]:
     settings, roles = plan.config.step1, plan.reference.roles
     truth = Series(plan.reference.store.read(centers), roles.times, roles.train, roles.train)
-    units = Units.of(truth.values[..., roles.train])
+    units = Standardizer.from_samples(truth.values[..., roles.train])
     if not settings.closed_form:
-        return Start.plain(truth), units
+        return LinearCorrection.plain(truth), units
     gcm = [
         Series(m.store.read(centers), m.times, m.roles.train, ~m.roles.validation)
         for m in plan.gcm
         if m.roles.train.any()
     ]
-    return Start.fit(gcm, truth, settings.harmonics, _reach(plan)), units
+    return LinearCorrection.fit(gcm, truth, settings.harmonics, _reach(plan)), units
 
 
-def _balanced(plan: Plan, team: Team, start: Start) -> Start:
+def _restore_moments(plan: Plan, pool: WorkerPool, start: LinearCorrection) -> LinearCorrection:
     """Take back what the networks add to each center's mean and variance.
 
     The start has estimated those from more data, and with restraint. A squared error between
@@ -114,9 +124,9 @@ def _balanced(plan: Plan, team: Team, start: Start) -> Start:
         or not History.read(plan.folder("step1") / "training.json").best_step
     ):
         return start
-    centers = debias_wiring(plan.layout, len(config.variables), config.step1).centers
+    centers = debias_spec(plan.layout, len(config.variables), config.step1).centers
     parts = [slice(int(part[0]), int(part[-1]) + 1) for part in by_chunk(centers)]
-    found = team.map(None, partial(_drift, plan, start), parts)
+    found = pool.map(None, partial(_drift, plan, start), parts)
     offset, factor = np.concatenate(found, axis=1)
     mean, log_scale = start.reference.mean.copy(), start.reference.log_scale.copy()
     log_scale[centers, :, 0] -= np.log(factor)
@@ -124,16 +134,16 @@ def _balanced(plan: Plan, team: Team, start: Start) -> Start:
     return replace(start, reference=Climatology(mean, log_scale))
 
 
-def _drift(plan: Plan, start: Start, own: slice, device: torch.device) -> np.ndarray:
+def _drift(plan: Plan, start: LinearCorrection, own: slice, device: torch.device) -> np.ndarray:
     """(2, center, variable): the mean increment, and the factor on the standard deviation."""
     config = plan.config
-    wiring = debias_wiring(plan.layout, len(config.variables), config.step1)
-    networks, held = read_networks(plan.folder("step1"), wiring, own), wiring.needs(own)
+    spec = debias_spec(plan.layout, len(config.variables), config.step1)
+    networks, held = read_networks(plan.folder("step1"), spec, own), spec.needs(own)
     assert networks
     before, after = [], []
     for member in plan.gcm:
         z, _ = select(start, held).standardise(member.store.read(held), member.times, _reach(plan))
-        before.append(z[np.searchsorted(held, wiring.centers[own])][..., member.roles.both])
+        before.append(z[np.searchsorted(held, spec.centers[own])][..., member.roles.both])
         after.append(
             before[-1] + networks.increments(z, held, member.times, device)[..., member.roles.both]
         )
@@ -141,7 +151,7 @@ def _drift(plan: Plan, start: Start, own: slice, device: torch.device) -> np.nda
     return np.stack([(whole - bare).mean(-1), (whole.std(-1) + 1e-6) / (bare.std(-1) + 1e-6)])
 
 
-def _refuse_constant(plan: Plan, start: Start) -> None:
+def _refuse_constant(plan: Plan, start: LinearCorrection) -> None:
     """Scaling rounding errors up to the reference's variance would pass for weather."""
     sides = (plan.inputs.gcm[0], start.gcm), (plan.inputs.reference, start.reference)
     for record, climatology in sides:

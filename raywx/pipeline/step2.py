@@ -7,35 +7,35 @@ from functools import partial
 import numpy as np
 import torch
 
-from raywx.data.history import History
 from raywx.data.split import spread
-from raywx.data.storage import Location
-from raywx.data.wavelets import WaveletStore, center_chunks
+from raywx.execution.pool import WorkerPool
 from raywx.inference import parts
 from raywx.inference.parts import arrays_file, read_fitted, write_fitted
 from raywx.models.arrays import join
-from raywx.models.downscaler import FineLevel, Units
-from raywx.models.ridge import fit_ridge
+from raywx.models.downscale.downscaler import FineLevel, Standardizer
+from raywx.models.downscale.ridge import fit_ridge
 from raywx.pipeline.plan import Plan
+from raywx.store.history import History
+from raywx.store.storage import Location
+from raywx.store.wavelets import WaveletStore, center_chunks
 from raywx.training.coordinator import Watcher, settled, train
-from raywx.training.problems import Downscaling, Levels
-from raywx.training.team import Team
+from raywx.training.tasks import DownscaleTask, Levels
 
 _NOISE_VALUES, _NOISE_STEPS = 2**24, (256, 8192)  # the sample that the noise is fitted on
 _CHUNK_STEPS = 2048
 
 
-def step2(plan: Plan, team: Team, folder: Location, watcher: Watcher | None = None) -> None:
+def step2(plan: Plan, pool: WorkerPool, folder: Location, watcher: Watcher | None = None) -> None:
     if (folder / "done").exists():
         return
     config = plan.config
     predicted: dict[int, WaveletStore | None] = {}
     for level in plan.layout.fine_levels:
         files = parts.level_folder(folder, level)
-        task = _problem(plan, team, folder, level, predicted)
+        task = _problem(plan, pool, folder, level, predicted)
         predicted[level] = task.levels.predicted[level]
         if watcher or not settled(files, task.name, config.step2):
-            train(task, team, config.resources, files, watcher)
+            train(task, pool, config.resources, files, watcher)
         needed = config.step2.noise or (
             config.step2.mode == "sequential" and level < config.fine_level
         )
@@ -44,13 +44,13 @@ def step2(plan: Plan, team: Team, folder: Location, watcher: Watcher | None = No
             if not store.is_complete():
                 store.create_part(0, _CHUNK_STEPS)
                 work = partial(_predict, task, files, store)
-                team.map(f"{task.name}, predictions", work, center_chunks(store.centers))
+                pool.map(f"{task.name}, predictions", work, center_chunks(store.centers))
                 store.publish()
         if config.step2.noise and not arrays_file(files, "noise").exists():
             work = partial(_fit_noise, plan, replace(task.levels, predicted=dict(predicted)), files)
-            team.map(f"{task.name}, noise", work, [level])
+            pool.map(f"{task.name}, noise", work, [level])
     if not plan.layout.fine_levels:
-        _units(plan, team, folder)
+        _units(plan, pool, folder)
     (folder / "done").write(b"")
     for level in plan.layout.fine_levels:
         for name in ("ridge", "predictions"):
@@ -58,22 +58,26 @@ def step2(plan: Plan, team: Team, folder: Location, watcher: Watcher | None = No
 
 
 def _problem(
-    plan: Plan, team: Team, folder: Location, level: int, predicted: dict[int, WaveletStore | None]
-) -> Downscaling:
+    plan: Plan,
+    pool: WorkerPool,
+    folder: Location,
+    level: int,
+    predicted: dict[int, WaveletStore | None],
+) -> DownscaleTask:
     """What the shards train on at one level, given the predictions of the levels above."""
     config, files, name = plan.config, parts.level_folder(folder, level), f"step 2, level {level}"
     above = dict(predicted) if config.step2.mode == "sequential" else {}
-    levels = Levels(plan.layout, plan.reference.store, _units(plan, team, folder), above)
+    levels = Levels(plan.layout, plan.reference.store, _units(plan, pool, folder), above)
     ridge = _store(plan, files, level, "ridge") if config.step2.closed_form else None
     if ridge and not ridge.is_complete():
         ridge.create_part(0, _CHUNK_STEPS)
         work = partial(_fit_ridge, levels, FineLevel(plan.layout, level), ridge)
-        weights = team.map(f"{name}, closed-form start", work, center_chunks(ridge.centers))
+        weights = pool.map(f"{name}, closed-form start", work, center_chunks(ridge.centers))
         arrays_file(files, "ridge").write_arrays({"weights": np.concatenate(weights)})
         ridge.publish()
-    wiring = parts.downscale_wiring(plan.layout, len(config.variables), config.step2, level)
+    spec = parts.downscale_spec(plan.layout, len(config.variables), config.step2, level)
     levels = replace(levels, predicted=above | {level: ridge})
-    return Downscaling(wiring, config.seed, [plan.reference], name, plan.reference, levels)
+    return DownscaleTask(spec, config.seed, [plan.reference], name, plan.reference, levels)
 
 
 def _store(plan: Plan, files: Location, level: int, name: str) -> WaveletStore:
@@ -84,17 +88,17 @@ def _store(plan: Plan, files: Location, level: int, name: str) -> WaveletStore:
     )
 
 
-def _units(plan: Plan, team: Team, folder: Location) -> Units:
+def _units(plan: Plan, pool: WorkerPool, folder: Location) -> Standardizer:
     if not arrays_file(folder, "units").exists():
-        found = team.map(
+        found = pool.map(
             None, partial(_measure, plan.reference.store), center_chunks(len(plan.layout))
         )
         write_fitted(folder, "units", join(found))
-    return read_fitted(Units, folder, "units")
+    return read_fitted(Standardizer, folder, "units")
 
 
-def _measure(store: WaveletStore, centers: slice, device: torch.device) -> Units:
-    return Units.of(store.read(centers))
+def _measure(store: WaveletStore, centers: slice, device: torch.device) -> Standardizer:
+    return Standardizer.from_samples(store.read(centers))
 
 
 def _fit_ridge(
@@ -109,16 +113,16 @@ def _fit_ridge(
 
 
 def _predict(
-    task: Downscaling, files: Location, store: WaveletStore, chunk: slice, device: torch.device
+    task: DownscaleTask, files: Location, store: WaveletStore, chunk: slice, device: torch.device
 ) -> None:
-    wiring = task.wiring
-    centers = wiring.layout.span(wiring.levels.start).start + np.arange(chunk.start, chunk.stop)
+    spec = task.spec
+    centers = spec.layout.span(spec.levels.start).start + np.arange(chunk.start, chunk.stop)
     predictions = task.levels.read(centers)
-    own = slice(*map(int, np.searchsorted(wiring.centers, [centers[0], centers[-1] + 1])))
-    if own.start < own.stop and (networks := parts.read_networks(files, wiring, own)):
-        held = wiring.needs(own)
+    own = slice(*map(int, np.searchsorted(spec.centers, [centers[0], centers[-1] + 1])))
+    if own.start < own.stop and (networks := parts.read_networks(files, spec, own)):
+        held = spec.needs(own)
         increments = networks.increments(task.levels.read(held), held, store.times, device)
-        predictions[wiring.centers[own] - centers[0]] += increments
+        predictions[spec.centers[own] - centers[0]] += increments
     store.write_centers(chunk, predictions)
 
 
@@ -147,5 +151,5 @@ def _fit_noise(
     times = roles.times[np.concatenate([np.arange(*piece) for piece in pieces])]
     fine = FineLevel(layout, level)
     write_fitted(
-        files, "noise", fine.fit_scatter(levels.units, coarse, prediction, residual, above, times)
+        files, "noise", fine.fit_noise(levels.units, coarse, prediction, residual, above, times)
     )

@@ -13,13 +13,13 @@ import numpy as np
 
 from raywx.config.schema import Resources
 from raywx.config.training import Training
-from raywx.data.history import Checkpoints, History, WeightFile
-from raywx.data.storage import Location
 from raywx.errors import DamageError, TrainingError
+from raywx.execution.pool import WorkerPool
 from raywx.progress import Advance, log, progress
+from raywx.store.history import Checkpoints, History, WeightFile
+from raywx.store.storage import Location
 from raywx.training.partition import Partition
-from raywx.training.problems import Problem, Role
-from raywx.training.team import Team
+from raywx.training.tasks import Role, TrainingTask
 
 Watcher = Callable[[History], None]
 # A smaller gain than this, as a share of the score, does not pay for running the networks.
@@ -30,41 +30,41 @@ def settled(folder: Location, name: str, settings: Training) -> bool:
     """Whether the training in `folder` is over. One of no steps is over as soon as it is asked."""
     if not settings.steps:
         History(name, 0, finished=True).write(folder / "training.json")
-    history = History.of(folder)
+    history = History.from_folder(folder)
     return history is not None and history.finished
 
 
 def train(
-    problem: Problem,
-    team: Team,
+    problem: TrainingTask,
+    pool: WorkerPool,
     resources: Resources,
     folder: Location,
     watcher: Watcher | None = None,
 ) -> History:
     """Train from the last checkpoint in `folder`, and leave the best weights there."""
-    history = History.of(folder)
+    history = History.from_folder(folder)
     if history and history.finished:
         return history
-    return Coordinator(problem, team, resources).train(folder, watcher)
+    return Coordinator(problem, pool, resources).train(folder, watcher)
 
 
 class Coordinator:
-    def __init__(self, problem: Problem, team: Team, resources: Resources) -> None:
-        self.problem, self._team, self._resources = problem, team, resources
-        shards, self._block_mb = team.size, resources.block(team.gpus)
-        self.partition = Partition.of(problem, shards, self._block_mb)
+    def __init__(self, problem: TrainingTask, pool: WorkerPool, resources: Resources) -> None:
+        self.problem, self._pool, self._resources = problem, pool, resources
+        self._block_mb = pool.block_mb
+        self.partition = Partition.from_batcher(problem, pool.size, self._block_mb)
         self._neighbors = [self.partition.neighbors(i) for i in range(len(self.partition))]
         self.busy: list[float] = []  # each shard's seconds of computing in the last step
 
     def load(self) -> None:
         """Give every actor its shard, with initial weights."""
-        self._actors = self._team.actors()[: len(self.partition)]
-        arguments = self._team.put(self.problem), self.partition, self._block_mb
+        self._actors = self._pool.actors()[: len(self.partition)]
+        arguments = self._pool.put(self.problem), self.partition, self._block_mb
         loading = [actor.load.remote(i, *arguments) for i, actor in enumerate(self._actors)]
-        self._devices = "; ".join(sorted(set(self._team.get(loading))))
+        self._devices = "; ".join(sorted(set(self._pool.get(loading))))
 
     def _each(self, method: str, *arguments: Any) -> list[Any]:
-        return self._team.get([actor.call.remote(method, *arguments) for actor in self._actors])
+        return self._pool.get([actor.call.remote(method, *arguments) for actor in self._actors])
 
     def _broadcast(self, role: Role, step: int) -> list[list[Any]]:
         """Start the gradient-free pass. Gives, for each shard, references to what it imports."""
@@ -75,7 +75,7 @@ class Coordinator:
     def validate(self, step: int) -> float:
         """The validation score of the present weights."""
         pairs = zip(self._actors, self._broadcast("validation", step), strict=True)
-        scores = self._team.get([actor.call.remote("score", *imports) for actor, imports in pairs])
+        scores = self._pool.get([actor.call.remote("score", *imports) for actor, imports in pairs])
         return self._mean(scores, "validation score", step)
 
     def gradient(self, step: int) -> float:
@@ -84,9 +84,9 @@ class Coordinator:
             actor.call.options(num_returns=2).remote("backward", *imports)
             for actor, imports in zip(self._actors, self._broadcast("train", step), strict=True)
         ]
-        shared = self.problem.wiring.settings.share_weights
+        shared = self.problem.spec.settings.share_weights
         self._shares = [share for _, share in results] if shared else []
-        losses, busy = zip(*self._team.get([loss for loss, _ in results]), strict=True)
+        losses, busy = zip(*self._pool.get([loss for loss, _ in results]), strict=True)
         self.busy = list(busy)
         return self._mean(list(losses), "loss", step)
 
@@ -94,19 +94,19 @@ class Coordinator:
         self._each("update", step, *self._shares)
 
     def _mean(self, values: list[np.ndarray], what: str, step: int) -> float:
-        joined, wiring = np.concatenate(values), self.problem.wiring
+        joined, spec = np.concatenate(values), self.problem.spec
         if len(bad := np.flatnonzero(~np.isfinite(joined))):
             others = f" and {len(bad) - 1} more" if len(bad) > 1 else ""
             # Infinity marks a center's own fault, and NaN one that it has from a partner.
-            culprit = wiring.centers[bad[np.isinf(joined[bad]).argmax()]]
+            culprit = spec.centers[bad[np.isinf(joined[bad]).argmax()]]
             raise TrainingError(
                 f"{self.problem.name}: the {what} is not finite at step {step} at "
-                f"{wiring.layout.describe(culprit)}{others}"
+                f"{spec.layout.describe(culprit)}{others}"
             )
         return float(joined.mean(dtype=np.float64))
 
     def train(self, folder: Location, watcher: Watcher | None = None) -> History:
-        history = self._team.persist(lambda: self._attempt(folder, watcher))
+        history = self._pool.retry_on_worker_loss(lambda: self._attempt(folder, watcher))
         for actor in self._actors:
             actor.unload.remote()
         kept = f"step {history.best_step}" if history.best_step else "the start"
@@ -117,7 +117,7 @@ class Coordinator:
             history.best_score,
             history.scores[0][1],
         )
-        if not history.best_step and not self.problem.wiring.settings.closed_form:
+        if not history.best_step and not self.problem.spec.settings.closed_form:
             log.warning(
                 "%s: no step beat the untrained networks, and there is no closed-form start, so "
                 "this part corrects nothing; try more steps or another learning_rate",
@@ -128,9 +128,9 @@ class Coordinator:
     def _attempt(self, folder: Location, watcher: Watcher | None) -> History:
         self.load()
         history = self._resume(Checkpoints(folder))
-        name, settings = self.problem.name, self.problem.wiring.settings
+        name, settings = self.problem.name, self.problem.spec.settings
         shards = f"{len(self._actors)} shard" + "s" * (len(self._actors) > 1)
-        centers = len(self.problem.wiring.centers)
+        centers = len(self.problem.spec.centers)
         log.info("%s: %d centers on %s (%s)", name, centers, shards, self._devices)
         try:
             with progress(name, settings.steps, history.step) as advance:
@@ -152,7 +152,7 @@ class Coordinator:
     def _loop(
         self, history: History, folder: Location, advance: Advance, watcher: Watcher | None
     ) -> None:
-        settings, checkpoints = self.problem.wiring.settings, Checkpoints(folder)
+        settings, checkpoints = self.problem.spec.settings, Checkpoints(folder)
         saved, resumed = time.monotonic(), history.step
         origin = saved - (history.seconds[-1] if history.seconds else 0)
         while True:
@@ -174,7 +174,7 @@ class Coordinator:
                 target = checkpoints.begin(step)
                 checkpoints.commit(target, replace(history, pieces=self._save(target, False)))
                 if step > resumed:  # dying again and again at one step is no progress
-                    self._team.progressed()
+                    self._pool.progressed()
                 saved = time.monotonic()
             self.update(step)
             history.losses.append((step, loss))

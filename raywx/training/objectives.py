@@ -58,7 +58,7 @@ class Neighborhood:
 
         def describe(block: slice) -> tuple[Tensor, ...]:
             partners = self.spectra(series, block, batch)
-            cross = CrossSpectra.of(partners[:, 0], partners)
+            cross = CrossSpectra.from_transforms(partners[:, 0], partners)
             return cross.real, cross.imaginary, losses.pair_power(partners)
 
         real, imaginary, power = by_block(self.blocks, describe)
@@ -104,7 +104,7 @@ class StatisticalLoss:
             loss = loss + weight * self._quantile(own, self._quantiles[block], batch)
         if self.exchanges and batch.has_segments:
             partners = self._near.spectra(everyone, block, batch)
-            cross = CrossSpectra.of(losses.spectra(own, batch), partners)
+            cross = CrossSpectra.from_transforms(losses.spectra(own, batch), partners)
             errors = losses.spectrum_errors(
                 self._settings.spectrum_form, cross, self._cross[block], self._power[block]
             )
@@ -134,7 +134,7 @@ class StatisticalScore:
     def _describe(self, partners: Tensor) -> tuple[Tensor, Tensor]:
         """Power (center, frequency, variable) and correlation (center, partner, variable, lag)."""
         power = partners.square().sum((-2, -1)).clamp(min=1e-12)
-        cross = CrossSpectra.of(partners[:, 0], partners)
+        cross = CrossSpectra.from_transforms(partners[:, 0], partners)
         real, imaginary = (
             part.diagonal(dim1=-2, dim2=-1).mT for part in (cross.real, cross.imaginary)
         )

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from raywx.sphere.cones import partners
-from raywx.training.problems import Folding
+from raywx.training.tasks import WindowBatcher
 
 # Copies of a center's output that the losses hold at once, partners' spectra included.
 _WORKING_COPIES = 50
@@ -21,17 +21,17 @@ class Partition:
     partners: np.ndarray
 
     @classmethod
-    def of(cls, folding: Folding, shards: int, block_mb: float) -> "Partition":
-        wiring = folding.wiring
-        count = len(wiring.centers)
-        steps = folding.windows["train"].valid.size / folding.batches_in_an_epoch
-        steps = max(steps, folding.windows["validation"].valid.size)
-        weights = 0 if wiring.settings.share_weights else wiring.network.size
-        each = 4 * (_WORKING_COPIES * wiring.variables * steps + weights)
+    def from_batcher(cls, batcher: WindowBatcher, shards: int, block_mb: float) -> "Partition":
+        spec = batcher.spec
+        count = len(spec.centers)
+        steps = batcher.windows["train"].valid.size / batcher.batches_in_an_epoch
+        steps = max(steps, batcher.windows["validation"].valid.size)
+        weights = 0 if spec.settings.share_weights else spec.network.size
+        each = 4 * (_WORKING_COPIES * spec.variables * steps + weights)
         size = int(np.clip(block_mb * 2**20 // each, 1, max(4, -(-count // _FEWEST_BLOCKS))))
         blocks = [
             slice(start, min(start + size, level.stop))
-            for level in wiring.by_level(slice(0, count))
+            for level in spec.by_level(slice(0, count))
             for start in range(level.start, level.stop, size)
         ]
         # Every center of a problem costs the same, so balancing cost is balancing their number.
@@ -41,7 +41,7 @@ class Partition:
             nearest = int(np.abs(starts - i * count / shards).argmin())
             cuts.append(int(np.clip(nearest, cuts[-1] + 1, len(blocks) - shards + i)))
         pieces = [blocks[a:b] for a, b in pairwise([*cuts, len(blocks)])]
-        return cls(pieces, partners(wiring.layout, wiring.centers))
+        return cls(pieces, partners(spec.layout, spec.centers))
 
     def __len__(self) -> int:
         return len(self.shards)

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from raywx.data.history import WeightFile, read_pieces
-from raywx.data.storage import Location
 from raywx.models.losses import Batch
 from raywx.models.networks import Inputs, Tape, Weights
+from raywx.store.history import WeightFile, read_pieces
+from raywx.store.storage import Location
 from raywx.training.objectives import Neighborhood, by_block
 from raywx.training.partition import Partition
-from raywx.training.problems import ROLES, Problem, Role, by_chunk
 from raywx.training.state import State
+from raywx.training.tasks import ROLES, Role, TrainingTask, by_chunk
 
 Arrays = dict[str, np.ndarray]
 
@@ -31,37 +31,37 @@ def _flagged(values: Tensor, output: Tensor) -> Tensor:
 class Shard:
     def __init__(
         self,
-        problem: Problem,
+        problem: TrainingTask,
         partition: Partition,
         index: int,
         block_mb: float,
         device: torch.device,
     ) -> None:
         self.problem, self.device, self._index = problem, device, index
-        wiring, own = problem.wiring, partition.own(index)
-        self._shared, self._tape_bytes = wiring.settings.share_weights, int(block_mb * 2**20)
-        wiring.network.tile_bytes = self._tape_bytes
+        spec, own = problem.spec, partition.own(index)
+        self._shared, self._tape_bytes = spec.settings.share_weights, int(block_mb * 2**20)
+        spec.network.tile_bytes = self._tape_bytes
         self._blocks = [
             slice(b.start - own.start, b.stop - own.start) for b in partition.shards[index]
         ]
 
         # Every shard holds all shared weights, and they all take the same update.
-        self._groups = wiring.group_range(slice(0, len(wiring.centers)) if self._shared else own)
-        self._group_of = wiring.groups[own] - self._groups.start
-        initial = wiring.network.initial(wiring.seeds(self._groups, problem.seed))
+        self._groups = spec.group_range(slice(0, len(spec.centers)) if self._shared else own)
+        self._group_of = spec.groups[own] - self._groups.start
+        initial = spec.network.initial(spec.seeds(self._groups, problem.seed))
         self.state = State({name: value.to(device) for name, value in initial.items()})
         self.gradient: Weights = {}
 
         near = self._connect(partition)
-        self.objectives = problem.objectives(wiring.centers[self._near], near, device)
-        units = problem.scoring_units(wiring.centers[own])
+        self.objectives = problem.objectives(spec.centers[self._near], near, device)
+        units = problem.scoring_units(spec.centers[own])
         self._scoring_units = units and [self._tensor(array) for array in units]
-        held = wiring.needs(own)
+        held = spec.needs(own)
         self.series = self._load(held)
-        self.rows = self._tensor(wiring.rows(own, held))
-        self._static = self._tensor(wiring.static[own])
-        first_rows = np.searchsorted(held, wiring.centers[own])[:, None] * wiring.variables
-        self.own_rows = self._tensor(first_rows + np.arange(wiring.variables))
+        self.rows = self._tensor(spec.rows(own, held))
+        self._static = self._tensor(spec.static[own])
+        first_rows = np.searchsorted(held, spec.centers[own])[:, None] * spec.variables
+        self.own_rows = self._tensor(first_rows + np.arange(spec.variables))
         self._whole = {role: problem.batch(role, 0, device) for role in ROLES}
 
     def _tensor(self, array: np.ndarray) -> Tensor:
@@ -85,10 +85,8 @@ class Shard:
 
     def _load(self, held: np.ndarray) -> dict[Role, Tensor]:
         """Fold the table of the centers `held` to (row, step, window), a chunk at a time."""
-        problem, variables = self.problem, self.problem.wiring.variables
-        features = np.concatenate(
-            [problem.wiring.features(m.times) for m in problem.inputs], axis=1
-        )
+        problem, variables = self.problem, self.problem.spec.variables
+        features = np.concatenate([problem.spec.features(m.times) for m in problem.inputs], axis=1)
         rows, series = len(held) * variables, {}
         for role, windows in problem.windows.items():
             series[role] = torch.empty(
@@ -96,7 +94,7 @@ class Shard:
             )
             series[role][rows:] = torch.from_numpy(windows.fold(features))
         for part in by_chunk(held):
-            values = problem.wiring.saturate(problem.read_inputs(held[part]))
+            values = problem.spec.saturate(problem.read_inputs(held[part]))
             place = slice(part[0] * variables, (part[-1] + 1) * variables)
             for role, windows in problem.windows.items():
                 series[role][place] = torch.from_numpy(windows.fold(values)).flatten(0, 1)
@@ -109,7 +107,7 @@ class Shard:
 
     def _run(self, block: slice, keep_bytes: int) -> tuple[Tensor, Tape | None]:
         """A block's output (center, variable, window, step): its own series plus the increment."""
-        network = self.problem.wiring.network
+        network = self.problem.spec.network
         _, weights, inputs = self._block(block)
         output, tape = network.forward(weights, inputs, keep_bytes=keep_bytes)
         output += self._current[self.own_rows[block], network.burn_in :].mT
@@ -129,7 +127,7 @@ class Shard:
         self._tapes: dict[int, Tape | None] = {}
         self._outputs, exports = self._current.new_empty(0), None
         if self.objectives[role].exchanges:
-            shape = len(self._near), self.problem.wiring.variables, *self._batch.shape
+            shape = len(self._near), self.problem.spec.variables, *self._batch.shape
             self._outputs = self._current.new_empty(shape)
             room = self._tape_bytes if role == "train" else 0
             for block in self._blocks:
@@ -185,7 +183,7 @@ class Shard:
         if loss.requires_grad:
             (slope,) = torch.autograd.grad(loss.sum(), output)
             groups, weights, inputs = self._block(block)
-            found = self.problem.wiring.network.backward(weights, inputs, slope.contiguous(), tape)
+            found = self.problem.spec.network.backward(weights, inputs, slope.contiguous(), tape)
             for name, value in found.items():
                 self.gradient[name][groups] += value
             check = torch.stack([value.flatten(1).sum(1) for value in found.values()]).sum(0)
@@ -198,7 +196,7 @@ class Shard:
         for name in self.gradient if shares else ():
             total = np.sum([share[name] for share in shares], axis=0)
             self.gradient[name] = self._tensor(total).to(self.state.weights[name].dtype)
-        self.state.update(self.gradient, step, self.problem.wiring.settings.learning_rate)
+        self.state.update(self.gradient, step, self.problem.spec.settings.learning_rate)
 
     def keep_best(self) -> None:
         self.state.keep_best()

@@ -22,7 +22,9 @@ def test_the_gcm_is_compared_in_the_references_seasons_whatever_its_calendar():
     months = roles.times[roles.both].month()
     assert np.isin(months, (7, 8)).mean() > 0.93 and len(months) > 40 * 230
     assert (
-        Seasons.of(reference.times[reference.validation]).cover(roles.times[roles.validation]).all()
+        Seasons.from_times(reference.times[reference.validation])
+        .cover(roles.times[roles.validation])
+        .all()
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from raywx.data.times import DAY, TimeAxis, day_number
-from raywx.evaluation.evidence import Comparison, Curve, Evidence, Fields, Level, Step2Alone
+from raywx.evaluation.data import Comparison, Curve, EvaluationData, Fields, Level, Step2Alone
 
 LAT, LON = np.arange(45, 55.1, 2.5), np.arange(-5, 7.6, 2.5)
 SHAPE = (2, len(LAT), len(LON))
@@ -72,7 +72,7 @@ def evidence(
     mean = changed(truth, lambda x: (x + references[1].values) / 2)
     ensemble = [changed(mean, lambda x, i=i: x + fine(mean.times, i) / 2) for i in (5, 6, 7)]
     spread, snapshots = truth.values.std(0), (truth.values[0], full[0].values[0])
-    return Evidence(
+    return EvaluationData(
         title="synthetic",
         lat=np.asarray(lat, float),
         lon=np.asarray(lon, float),

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from raywx.evaluation import baselines, has_baselines
-from raywx.evaluation.evidence import Comparison, Fields
+from raywx.evaluation.data import Comparison, Fields
 from tests.evaluation.synthetic import axis, chained, changed, weather
 
 pytestmark = pytest.mark.skipif(not has_baselines(), reason="xsdba is not installed")

@@ -2,19 +2,20 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from raywx.evaluation import events, fine_scales, spatial_spectrum
-from raywx.evaluation.blocks import cut
-from raywx.evaluation.evidence import Fields
+from raywx.evaluation.data import Fields
 from raywx.evaluation.grid import OutputGrid
-from raywx.evaluation.return_levels import PERIODS, fit_pareto, peaks, return_levels
-from raywx.evaluation.table import Resampling
+from raywx.evaluation.metrics import clustering as events
+from raywx.evaluation.metrics import fine_scales, spatial_spectrum
+from raywx.evaluation.metrics.blocks import cut
+from raywx.evaluation.metrics.return_levels import PERIODS, fit_pareto, peaks, return_levels
+from raywx.evaluation.metrics.table import Resampling
 from tests.evaluation.synthetic import axis, chained
 
 GLOBE = OutputGrid(np.arange(-90, 91, 5.0), np.arange(0, 360, 5.0))
 
 
 def side_of(times):
-    return Resampling.of([Fields(np.empty(0), times)], 50, np.random.default_rng(0))
+    return Resampling.from_members([Fields(np.empty(0), times)], 50, np.random.default_rng(0))
 
 
 def test_peaks_are_one_for_each_event_and_a_gap_ends_an_event():

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 
-from raywx.evaluation import bootstrap, verdict
-from raywx.evaluation.blocks import cut
+from raywx.evaluation import verdict
 from raywx.evaluation.grid import OutputGrid
-from raywx.evaluation.metrics import headline
+from raywx.evaluation.metrics import bootstrap
+from raywx.evaluation.metrics.blocks import cut
+from raywx.evaluation.metrics.scorer import headline
+from raywx.evaluation.metrics.table import Sides, Table
 from raywx.evaluation.names import ERRORS
 from raywx.evaluation.seasons import Matched
-from raywx.evaluation.table import Sides, Table
 from tests.evaluation.synthetic import LAT, LON, axis, chained, changed, weather
 
 GRID, SHAPE = OutputGrid(LAT[:3], LON[:3]), (1, 3, 3)

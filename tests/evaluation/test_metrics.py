@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from raywx.evaluation import statistics
-from raywx.evaluation.blocks import cut
-from raywx.evaluation.evidence import Fields
+from raywx.evaluation.data import Fields
 from raywx.evaluation.grid import OutputGrid
-from raywx.evaluation.metrics import headline
+from raywx.evaluation.metrics import statistics
+from raywx.evaluation.metrics.blocks import cut
+from raywx.evaluation.metrics.scorer import headline
 from tests.evaluation.synthetic import LAT, LON, axis, chained, changed, weather
 
 

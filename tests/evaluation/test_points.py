@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from raywx.errors import ConfigError
-from raywx.evaluation.figures.projection import Projection
 from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.points import CITIES, check_points, choose_points
+from raywx.evaluation.report.figures.projection import Projection
 
 LAT, LON = np.arange(35, 60.1, 2.5), np.arange(-15, 20.1, 2.5)
 
@@ -33,7 +33,9 @@ def test_a_point_outside_the_region_is_refused(at):
 
 
 def test_points_and_summary_import_nothing_heavy():
-    code = "import sys, raywx.evaluation.points, raywx.evaluation.summary; print(*sys.modules)"
+    code = (
+        "import sys, raywx.evaluation.points, raywx.evaluation.report.summary; print(*sys.modules)"
+    )
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )

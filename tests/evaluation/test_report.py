@@ -11,8 +11,8 @@ import pytest
 from raywx.config.schema import Evaluate
 from raywx.evaluation import has_baselines, scoring
 from raywx.evaluation.names import SCORES, STAGES
-from raywx.evaluation.report import render
-from raywx.evaluation.summary import summary
+from raywx.evaluation.report.page import render
+from raywx.evaluation.report.summary import summary
 from tests.evaluation.synthetic import LAT, LON, axis, chained, evidence
 
 ODD_NAME = 'A & <b>"B"</b> $x^$ 東京'

@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 
 import raywx
-from raywx.data.outputs import ZarrOutput
 from raywx.inference.manifest import Manifest
 from raywx.pipeline.plan import Plan
+from raywx.store.outputs import ZarrOutput
 from tests import tiny
 from tests.tiny import assert_same_fields, opened, weather
 
@@ -64,7 +64,9 @@ def test_another_vertical_level_is_refused(awkward, gcm, data, tmp_path):
     for level in (850.0, 500.0):
         at(gcm, level).to_netcdf(tmp_path / f"{level:g}.nc")
     with pytest.raises(raywx.RaywxError, match=r"500\.nc: .* level 500 hPa, but .*850\.nc at"):
-        Plan.of(tiny.config(data, "run", f"gcm.train=[{tmp_path}/850.nc, {tmp_path}/500.nc]"))
+        Plan.from_config(
+            tiny.config(data, "run", f"gcm.train=[{tmp_path}/850.nc, {tmp_path}/500.nc]")
+        )
 
 
 def test_a_member_applied_alone_keeps_its_number_and_its_noise(finished, gcm, tmp_path):

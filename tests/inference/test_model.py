@@ -46,7 +46,7 @@ def test_outputs_are_cf_on_the_grid_with_the_gcms_times(finished, gcm):
 def test_the_output_is_the_same_however_time_is_chunked(model, gcm, monkeypatch, steps):
     gappy = gcm.isel(time=np.delete(np.arange(520), [150, 151, 400, 402]))
     whole = [model.debias(gappy), model.downscale(gappy, seed=5)]
-    assert model._chain._networks and model._chain.downscaler.networks
+    assert model._predictor._networks and model._predictor.downscaler.networks
     monkeypatch.setattr(Manifest, "chunk_steps", steps)
     assert_same_fields(whole[0], model.debias(gappy))
     assert_same_fields(whole[1], model.downscale(gappy, seed=5))

@@ -4,8 +4,8 @@ import scipy.signal
 
 from raywx.data.times import TimeAxis
 from raywx.models.climatology import design
-from raywx.models.noise import Noise
-from raywx.models.ridge import apply_ridge, fit_ridge
+from raywx.models.downscale.noise import Noise
+from raywx.models.downscale.ridge import apply_ridge, fit_ridge
 
 
 def axis(steps, first=0):

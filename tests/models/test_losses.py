@@ -21,7 +21,9 @@ def noise(*shape, seed=0):
 def cross_spectra(series, batch):
     """Of center 0 with all centers."""
     spectra = losses.spectra(series, batch)
-    return CrossSpectra.of(spectra[:1], spectra[None]), losses.pair_power(spectra[None])
+    return CrossSpectra.from_transforms(spectra[:1], spectra[None]), losses.pair_power(
+        spectra[None]
+    )
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -1,7 +1,7 @@
 import pytest
 
+from raywx.cli.check import check
 from raywx.config.loading import load_config
-from raywx.pipeline.check import check
 
 
 @pytest.mark.parametrize(

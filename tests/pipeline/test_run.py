@@ -7,15 +7,15 @@ import pytest
 import xarray as xr
 
 import raywx
+from raywx.cli.status import status
 from raywx.config.loading import dump_config, load_config, with_values
-from raywx.data.history import Checkpoints
-from raywx.data.storage import Location
 from raywx.errors import StorageError
 from raywx.pipeline import generate, prepare
 from raywx.pipeline.plan import Plan
-from raywx.pipeline.status import status
 from raywx.sphere import harmonics
 from raywx.sphere.grids import Grid
+from raywx.store.history import Checkpoints
+from raywx.store.storage import Location
 from raywx.training.coordinator import Coordinator
 from tests import tiny
 from tests.sphere.winds import analyze_winds
@@ -44,7 +44,7 @@ def counted(monkeypatch, owner, name, stop_at=None):
 
 def test_the_same_command_again_does_nothing(data, copied, monkeypatch):
     monkeypatch.setattr(
-        tiny.TeamHere, "map", lambda self, title, function, items: pytest.fail(title)
+        tiny.PoolHere, "map", lambda self, title, function, items: pytest.fail(title)
     )
     before = {
         p: p.stat().st_mtime_ns
@@ -84,7 +84,7 @@ def test_the_runs_own_config_and_spelled_out_defaults_change_no_key(data, tmp_pa
     (tmp_path / "config.yaml").write_text(dump_config(config))
     spelled = with_values(config, {"step1.trend_days": 180.0, "evaluate.memory_gb": 4})
     for same in (load_config(str(tmp_path / "config.yaml")), spelled):
-        assert Plan.of(same).keys == Plan.of(config).keys
+        assert Plan.from_config(same).keys == Plan.from_config(config).keys
 
 
 def test_a_changed_input_is_noticed(data, tmp_path):
@@ -147,7 +147,7 @@ def test_training_resumes_on_other_shards_and_past_a_damaged_checkpoint(
     with pytest.raises(Interrupted):
         run_here(data, tmp_path / "run", "step1", *options, "shards=2")
     assert "at step 4 (checkpoint at 5)" in status(str(tmp_path / "run"))
-    newest = Checkpoints(Location.of(next((tmp_path / "run/step1").iterdir()))).complete()[0]
+    newest = Checkpoints(Location.from_path(next((tmp_path / "run/step1").iterdir()))).complete()[0]
     (newest / "shard-0000.safetensors").write(b"half")
     run_here(data, tmp_path / "run", "step1", *options, "shards=3")
     assert [step for _, step in calls[6:]] == [4, 5, 6, 7]
@@ -239,7 +239,9 @@ def test_any_scalar_with_a_gappy_one_season_reference_in_another_calendar(data, 
 
 
 def test_a_gcm_of_one_season_meets_the_reference_in_that_season(data):
-    inputs = Plan.of(tiny.config(data, "run", "gcm.train.period=[2001-06-02, 2001-08-30]")).inputs
+    inputs = Plan.from_config(
+        tiny.config(data, "run", "gcm.train.period=[2001-06-02, 2001-08-30]")
+    ).inputs
     assert set(inputs.reference.times.month()) == {6, 7, 8}
 
 
@@ -276,7 +278,7 @@ def test_test_data_reaches_no_model(data, finished, tmp_path):
     assert len(files) > 8
     for file in files:
         ours, theirs = (
-            Location.of(f).read_arrays()
+            Location.from_path(f).read_arrays()
             for f in (tmp_path / "run" / file.relative_to(finished), file)
         )
         assert all(np.array_equal(ours[name], theirs[name]) for name in theirs)

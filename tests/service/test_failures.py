@@ -20,7 +20,7 @@ PAUSE_AT_STEP_3 = """
     Coordinator.update = paused
 """
 DIE_INSIDE_CHECKPOINT_5 = """
-    from raywx.data.history import Checkpoints
+    from raywx.store.history import Checkpoints
     commit = Checkpoints.commit
     def fatal(self, folder, history):
         if history.step == 5:

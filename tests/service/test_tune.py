@@ -11,7 +11,7 @@ from tests.service.clusters import driver
 pytestmark = pytest.mark.ray
 
 DIE_AFTER_THE_FIRST_TRIAL = """
-    from raywx.pipeline.sweep import Trial
+    from raywx.tuning.sweep import Trial
     write = Trial.write
     def fatal(self, sweep):
         write(self, sweep)

@@ -5,7 +5,7 @@ import scipy.special
 import xarray as xr
 
 import raywx
-from raywx.benchmark.transform import with_pyssht
+from benchmarks.transform import with_pyssht
 from raywx.sphere import harmonics
 from raywx.sphere.frame import cutoff, window
 from raywx.sphere.grids import Grid

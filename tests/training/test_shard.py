@@ -2,20 +2,20 @@ import numpy as np
 import pytest
 import torch
 
-from raywx.benchmark import problems
 from raywx.config.schema import Resources
 from raywx.config.training import Step1, Step2
-from raywx.data.history import History
-from raywx.data.storage import Location
 from raywx.errors import ClusterError, TrainingError
-from raywx.models.wiring import Networks
+from raywx.execution.worker import checked_device
+from raywx.models.network_spec import Networks
 from raywx.sphere.regions import Layout, Region
-from raywx.training.actor import checked_device
+from raywx.store.history import History
+from raywx.store.storage import Location
+from raywx.testing import tasks as problems
 from raywx.training.coordinator import Coordinator, train
 from raywx.training.partition import Partition
 from raywx.training.shard import Shard
 from raywx.training.state import State
-from tests.tiny import TeamHere
+from tests.tiny import PoolHere
 
 CPU = torch.device("cpu")
 LAYOUT = Layout(3, 4, Region.between((20, 50), (-20, 30)))
@@ -30,10 +30,10 @@ def debiasing(**settings):
 
 def loaded(problem, shards):
     """A coordinator and its shards, with last layers that are not zero."""
-    team = TeamHere(shards)
-    coordinator = Coordinator(problem, team, Resources())
+    pool = PoolHere(shards)
+    coordinator = Coordinator(problem, pool, Resources())
     coordinator.load()
-    found = [actor.inner._shard for actor in team.actors()]
+    found = [actor.inner._shard for actor in pool.actors()]
     for shard in found:
         weights = shard.state.weights
         weights["head.weight"] += torch.linspace(-0.5, 0.5, weights["head.weight"][0].numel()).view(
@@ -44,9 +44,9 @@ def loaded(problem, shards):
 
 def total_loss(problem, outputs, form):
     """The loss of all centers, each pair once, written apart from the product's own."""
-    wiring, valid = problem.wiring, problem.windows["train"].valid
+    spec, valid = problem.spec, problem.windows["train"].valid
     truth = problem._cut([problem.reference], "train")
-    reference = torch.tensor(truth.kept(problem.reference.store.read(wiring.centers)))
+    reference = torch.tensor(truth.kept(problem.reference.store.read(spec.centers)))
 
     def statistics(series, valid):
         values = series[..., torch.tensor(valid)].sort(-1).values
@@ -75,7 +75,7 @@ def total_loss(problem, outputs, form):
         errors = errors / (power[:, None, :, :, None] * power[None, :, :, None, :])
     pairs = {
         (a, b)
-        for a, row in enumerate(Partition.of(problem, 1, 256).partners)
+        for a, row in enumerate(Partition.from_batcher(problem, 1, 256).partners)
         for b in row
         if b >= a
     }
@@ -87,14 +87,14 @@ def total_loss(problem, outputs, form):
 @pytest.mark.parametrize("form", ["normalised", "real_imaginary"])
 def test_the_sharded_gradient_equals_autograd_on_the_whole(shared, form):
     problem = debiasing(share_weights=shared, spectrum_form=form, quantile_weight=1)
-    network, (_, (whole,)) = problem.wiring.network, loaded(problem, 1)
+    network, (_, (whole,)) = problem.spec.network, loaded(problem, 1)
     modules = [
-        network.as_module(whole.state.weights, g) for g in range(problem.wiring.groups[-1] + 1)
+        network.as_module(whole.state.weights, g) for g in range(problem.spec.groups[-1] + 1)
     ]
     outputs = []
-    for center, group in enumerate(problem.wiring.groups):
+    for center, group in enumerate(problem.spec.groups):
         inputs = whole.series["train"][whole.rows[center]].permute(2, 1, 0)
-        static = torch.tensor(problem.wiring.static[center]).expand(*inputs.shape[:2], -1)
+        static = torch.tensor(problem.spec.static[center]).expand(*inputs.shape[:2], -1)
         output = inputs[..., :2] + modules[group](torch.cat([inputs, static], -1))
         outputs.append(output[:, network.burn_in :].permute(2, 0, 1))
     total_loss(problem, torch.stack(outputs), form).backward()
@@ -113,14 +113,14 @@ def test_the_sharded_gradient_equals_autograd_on_the_whole(shared, form):
 def test_inference_gives_the_outputs_that_were_trained(step):
     settings = Step2(channels=4, blocks=3, closed_form=False, spectrum_weight=1)
     problem = debiasing(seasonal=True) if step == 1 else problems.downscaling(LAYOUT, settings, 300)
-    wiring, (_, (shard,)) = problem.wiring, loaded(problem, 1)
+    spec, (_, (shard,)) = problem.spec, loaded(problem, 1)
     shard.forward("train", 0)
     trained = problem.windows["train"].unfold(shard._outputs.numpy())
-    own, member = slice(0, len(wiring.centers)), problem.inputs[0]
-    held = wiring.needs(own)
+    own, member = slice(0, len(spec.centers)), problem.inputs[0]
+    held = spec.needs(own)
     series = problem.read_inputs(held)[..., : len(member.times)]
-    networks = Networks(wiring, own, {name: w.numpy() for name, w in shard.state.weights.items()})
-    inferred = series[np.searchsorted(held, wiring.centers)] + networks.increments(
+    networks = Networks(spec, own, {name: w.numpy() for name, w in shard.state.weights.items()})
+    inferred = series[np.searchsorted(held, spec.centers)] + networks.increments(
         series, held, member.times, CPU
     )
     np.testing.assert_allclose(
@@ -148,8 +148,10 @@ def test_inference_gives_the_outputs_that_were_trained(step):
     ],
 )
 def test_neither_shards_nor_blocks_change_the_training(problem, tmp_path):
-    one = train(problem, TeamHere(1), Resources(), Location.of(tmp_path / "one"))
-    three = train(problem, TeamHere(3), Resources(block_mb=0.01), Location.of(tmp_path / "three"))
+    one = train(problem, PoolHere(1), Resources(), Location.from_path(tmp_path / "one"))
+    three = train(
+        problem, PoolHere(3), Resources(block_mb=0.01), Location.from_path(tmp_path / "three")
+    )
     np.testing.assert_allclose(three.losses, one.losses, rtol=1e-4)
     np.testing.assert_allclose(three.scores, one.scores, rtol=1e-4)
     assert len({loss for _, loss in one.losses}) == 6
@@ -168,7 +170,7 @@ def test_the_update_equals_torchs_adam():
 
 def test_training_stops_early_and_keeps_the_start_if_nothing_beats_it(tmp_path):
     problem = debiasing(steps=50, learning_rate=30, validate_every=1, patience=3)
-    history = train(problem, TeamHere(), Resources(), Location.of(tmp_path))
+    history = train(problem, PoolHere(), Resources(), Location.from_path(tmp_path))
     assert (history.step, history.best_step, history.pieces) == (3, 0, [])
 
 
@@ -182,14 +184,14 @@ def test_a_non_finite_loss_names_its_center_and_keeps_the_last_good_state(tmp_pa
 
     monkeypatch.setattr(Shard, "update", poisoned)
     with pytest.raises(TrainingError) as caught:
-        train(problem, TeamHere(), Resources(checkpoint_seconds=0), Location.of(tmp_path))
-    assert f"step 3 at {problem.wiring.layout.describe(problem.wiring.centers[7])}" in str(
-        caught.value
-    )
-    assert [step for step, _ in History.of(Location.of(tmp_path)).scores] == [0, 2]
+        train(problem, PoolHere(), Resources(checkpoint_seconds=0), Location.from_path(tmp_path))
+    assert f"step 3 at {problem.spec.layout.describe(problem.spec.centers[7])}" in str(caught.value)
+    assert [step for step, _ in History.from_folder(Location.from_path(tmp_path)).scores] == [0, 2]
     files = [*tmp_path.glob("networks/*"), *tmp_path.glob("checkpoints/*/*.safetensors")]
     assert len(files) == 3
-    assert all(np.isfinite(a).all() for f in files for a in Location.of(f).read_arrays().values())
+    assert all(
+        np.isfinite(a).all() for f in files for a in Location.from_path(f).read_arrays().values()
+    )
 
 
 def test_a_step_runs_on_a_device_that_cannot_be_waited_for(monkeypatch):
@@ -199,7 +201,7 @@ def test_a_step_runs_on_a_device_that_cannot_be_waited_for(monkeypatch):
         torch.Tensor, "cpu", lambda t: handed_over.append(t.device) or torch.zeros(t.shape)
     )
     problem = debiasing(share_weights=False, seasonal=True)
-    shard = Shard(problem, Partition.of(problem, 1, 256), 0, 256, torch.device("meta"))
+    shard = Shard(problem, Partition.from_batcher(problem, 1, 256), 0, 256, torch.device("meta"))
     shard.backward(shard.forward("train", 0))
     shard.update(0)
     assert handed_over == [torch.device("meta")] * 2  # the exports, and the losses

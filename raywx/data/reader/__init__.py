@@ -2,7 +2,7 @@
 
 from raywx.data.reader.conventions import Conventions
 from raywx.data.reader.opening import open_source
-from raywx.data.reader.record import Record
+from raywx.data.reader.record import MemberReader
 from raywx.data.reader.survey import AbsentError
 
-__all__ = ["AbsentError", "Conventions", "Record", "open_source"]
+__all__ = ["AbsentError", "Conventions", "MemberReader", "open_source"]

@@ -50,7 +50,7 @@ def decode(values: np.ndarray, coordinate: Variable) -> tuple[np.ndarray, np.nda
         return rows, seconds, calendar if declared else "proleptic_gregorian"
     if values.dtype.kind not in "fiu":
         raise ValueError(f"{coordinate.name} holds no CF times; store them as numbers with units")
-    packing = Packing.of(coordinate)
+    packing = Packing.from_variable(coordinate)
     empty = packing.missing(values)
     if values.dtype.kind == "i":
         # Both xarray's NaT and NetCDF's unwritten values lie at the bottom of the type's range.

@@ -1,11 +1,21 @@
 """Tell a file's format from its first bytes, since names often do not."""
 
-from raywx.data.reader.addresses import DAMAGED, Address, reading
+from collections.abc import Callable, Iterable
+
+from raywx.config.sources import Source
+from raywx.data.reader.addresses import DAMAGED, Address, locate, reading
 from raywx.data.reader.files import File
 from raywx.data.reader.netcdf3 import Netcdf3File
 from raywx.errors import InputError
 
 _ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b", b"BZh", b"\xfd7zXZ")
+
+FileFinder = Callable[[Source], Iterable[File]]
+
+
+def list_files(source: Source) -> Iterable[File]:
+    """The files that a source names, each identified when it is reached."""
+    return map(identify, locate(source))
 
 
 def identify(address: Address) -> File:

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING
 
 from raywx.config.secrets import bare_urls
 from raywx.config.sources import Source
-from raywx.data.reader.addresses import locate
 from raywx.data.reader.conventions import Conventions
 from raywx.data.reader.datasets import DatasetFile
 from raywx.data.reader.files import File
-from raywx.data.reader.formats import identify
-from raywx.data.reader.record import Record
+from raywx.data.reader.formats import FileFinder, list_files
+from raywx.data.reader.record import MemberReader
 from raywx.data.reader.survey import FROM_WINDS, WINDS, AbsentError, Finding, Survey
 from raywx.data.reader.timelines import join
 from raywx.data.reader.units import canonical, conversion
@@ -30,7 +29,8 @@ def open_source(
     level: int,
     units: Mapping[str, str] | None = None,
     like: Conventions | None = None,
-) -> list[Record]:
+    find_files: FileFinder = list_files,
+) -> list[MemberReader]:
     """One record for each member of a source, with its period and choice of member applied.
 
     The grid must resolve the wavelet `level`. Values are converted to `units`, by variable, and
@@ -42,7 +42,7 @@ def open_source(
     files: Iterable[File]
     if isinstance(source, Source):
         more = f" and {len(source.path) - 1} more" if len(source.path) > 1 else ""
-        name, files = bare_urls(source.path[0]) + more, map(identify, locate(source))
+        name, files = bare_urls(source.path[0]) + more, find_files(source)
     else:
         file = DatasetFile(source)
         name, files, source = file.name, [file], Source.model_validate(file.name)
@@ -64,7 +64,7 @@ def _open(
     level: int,
     units: Mapping[str, str] | None,
     like: Conventions | None,
-) -> list[Record]:
+) -> list[MemberReader]:
     survey = Survey(name, source, files, variables, level)
     recipes = {variable: survey.keys_for(variable) for variable in variables}
     findings = survey.findings(list(dict.fromkeys(key for r in recipes.values() for key in r)))
@@ -105,7 +105,7 @@ def _open(
         times, streams = join(own_name, findings, member or 0, source.period)
         pieces = [piece for stream in streams.values() for piece in stream.pieces]
         records.append(
-            Record(
+            MemberReader(
                 name=own_name,
                 times=times,
                 units=wanted,

@@ -23,7 +23,7 @@ class Packing:
     unsigned: bool
 
     @classmethod
-    def of(cls, variable: Variable) -> Self:
+    def from_variable(cls, variable: Variable) -> Self:
         attrs = variable.attrs
         marks = [m for key in ("_FillValue", "missing_value") for m in np.ravel(attrs.get(key, []))]
         return cls(
@@ -65,5 +65,7 @@ class Packing:
 
 def coordinate_values(contents: Contents, coordinate: Variable) -> np.ndarray:
     """A numeric coordinate, flattened and unpacked."""
-    values = Packing.of(coordinate).unpack(np.ravel(contents.coordinate(coordinate.name)))
+    values = Packing.from_variable(coordinate).unpack(
+        np.ravel(contents.coordinate(coordinate.name))
+    )
     return values.astype(np.float64)

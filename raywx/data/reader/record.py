@@ -23,7 +23,7 @@ _BATCH_BYTES = 2**25
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class MemberReader:
     """One member's variables through time. It holds no open file, and is cheap to pickle."""
 
     name: str
@@ -63,12 +63,12 @@ class Record:
                             digest.update(fields.tobytes())
         return digest.hexdigest()
 
-    def select(self, index: slice | np.ndarray) -> "Record":
+    def select(self, index: slice | np.ndarray) -> "MemberReader":
         """Some of its times, by a slice, rising indices or a mask."""
         streams = {key: stream.select(index) for key, stream in self.streams.items()}
         return replace(self, times=self.times[index], streams=streams)
 
-    def at_step(self, step: int, like: TimeAxis) -> "Record":
+    def at_step(self, step: int, like: TimeAxis) -> "MemberReader":
         """Thin to every `step` seconds, at the hours of the day nearest to those of `like`."""
         seconds, own = self.times.seconds, self.times.step
         if step == own:

@@ -123,7 +123,7 @@ class Survey:
             file=axes.file,
             variable=variable.name,
             grid=grid,
-            packing=Packing.of(variable),
+            packing=Packing.from_variable(variable),
             roles=roles,
             chunks=tuple(max(1, n) for n in variable.chunks),
             dtype=variable.dtype,

@@ -1,0 +1,82 @@
+"""Check: everything that can be known of a run before any cluster is paid for."""
+
+import numpy as np
+
+from raywx.config.schema import Config
+from raywx.data.reader import MemberReader
+from raywx.data.split import Seasons
+from raywx.data.times import duration_label
+from raywx.pipeline.estimate import needs, refuse_too_large, scratch, size, storage
+from raywx.pipeline.plan import Plan
+from raywx.progress import progress
+from raywx.tuning import search_space
+
+_QUICK_VALUES = 4e8  # about ten seconds of reading from a local disk
+_SPAN = 16
+
+
+def check(config: Config, deep: bool) -> str:
+    plan = Plan.from_config(config)
+    inputs, layout, trainings = plan.inputs, plan.layout, needs(plan)
+    search_space.trials(config)
+    refuse_too_large(plan, trainings)
+    read, total = _read_fields(inputs.records, deep)
+
+    lines = [f"Inputs, at a step of {duration_label(inputs.reference.times.step)}"]
+    roles = ["gcm train" if roles.train.any() else "gcm validation" for roles in inputs.gcm_roles]
+    roles += ["gcm test"] * len(inputs.gcm_test) + ["reference train", "reference test"]
+    lines += [f"  {role:<16}{_describe(r)}" for role, r in zip(roles, inputs.records, strict=False)]
+    lat, lon = plan.manifest().grid
+    lines += [
+        "Centers",
+        f"  {len(layout.coarse):,} in levels 1 to {layout.coarse_level}, "
+        f"and {len(layout) - len(layout.coarse):,} in finer ones",
+        f"  output grid: {len(lat)} x {len(lon)} at {config.resolution:g} degrees",
+        "Memory, estimated",
+        *(
+            f"  {n.name}: {n.centers:,} centers with networks; "
+            f"{size(n.memory)} in each of {n.shards} shard(s)"
+            for n in trainings
+        ),
+        "Storage, estimated",
+        *(f"  {name}: {size(count)}" for name, count in storage(plan, trainings).items()),
+        f"  scratch, removed at the end: {size(scratch(plan))}",
+    ]
+    if (share := Seasons.from_times(inputs.reference.times).share) < 1:
+        lines.append(
+            f"Note: the reference covers {share:.0%} of the year. Other seasons are extrapolated."
+        )
+    if read < total:
+        lines.append(
+            f"Note: {read:,} of {total:,} times were read for missing values; --deep reads all."
+        )
+    return "\n".join([*lines, "The config and its inputs are usable."])
+
+
+def _describe(record: MemberReader) -> str:
+    times, levels = record.times, sorted(set(record.conventions.found_at.values()))
+    gaps = len(times.unbroken()) - 1
+    span = f"{len(times):,} times from {times.label(0)} to {times.label(len(times) - 1)}"
+    facts = [span, times.calendar, f"{gaps} gap(s)" if gaps else ""]
+    facts += [f"degrees below {record.band_limit}", *(f"at {level}" for level in levels)]
+    return f"{record.name}\n{'':18}{', '.join(filter(None, facts))}"
+
+
+def _read_fields(records: list[MemberReader], deep: bool) -> tuple[int, int]:
+    """Read fields, which refuses any with a missing value. Gives the times read, and all."""
+    values = sum(2 * r.band_limit**2 * len(r.times) * len(r.units) for r in records)
+    share = 1 if deep else min(_QUICK_VALUES / values, 1)
+    pieces = []
+    for record in records:
+        spans = record.spans(_SPAN if share < 1 else 1024)
+        picked = (
+            np.linspace(0, len(spans) - 1, max(round(share * len(spans)), 1)).round().astype(int)
+        )
+        pieces += [(record, spans[i]) for i in picked]
+    read = 0
+    with progress("check", sum(stop - start for _, (start, stop) in pieces)) as advance:
+        for record, span in pieces:
+            for batch in record.harmonics(*span, 2):
+                read += len(batch)
+                advance(read, "")
+    return read, sum(len(record.times) for record in records)

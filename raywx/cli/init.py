@@ -1,0 +1,135 @@
+"""A commented starting config, from the user's own files."""
+
+import json
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from raywx.config.sources import Source
+from raywx.data.reader import AbsentError, Conventions, MemberReader, open_source
+from raywx.data.times import TimeAxis, duration_label
+from raywx.errors import InputError, StorageError
+from raywx.store.storage import Location
+
+_TEST_SHARE = 0.25
+# A GCM's finest degrees are mostly its diffusion, and the paper stops at level 8.
+_MOST_COARSE, _MOST_FINE = 5, 8
+_TEMPLATE = """\
+# Made by `raywx init`. Inputs are relative to this file, and run_dir to where you run raywx.
+# docs/config.md lists every key.
+run_dir: {run_dir}
+variables: {variables}
+
+# Level j holds spherical degrees below 2**j. The GCM's grid resolves degrees below {gcm_limit},
+# and the reference's below {reference_limit}.
+coarse_level: {coarse}
+fine_level: {fine}
+
+# Or a box, such as {{lat: [25, 50], lon: [-100, -65]}}. null is the globe, at far more cost.
+region: western-europe
+
+# A time step of {step}. Each entry is one member; the test members become the outputs.
+gcm:
+  train:
+{train}
+  test:
+{test}
+
+# Periods include both ends. Validation times are set aside from the training ones.
+reference:
+  source: {reference}
+  train: [{reference_train}]
+  test: [{reference_test}]
+
+output:
+  realisations: 1  # full fields to draw from each test member
+  winds: false  # true adds u, v and wind_speed, given vorticity and divergence
+
+step1: {{steps: 60}}  # 0 keeps the closed-form start alone
+step2: {{steps: 60}}
+"""
+
+
+def init(
+    config: str,
+    gcm: Sequence[str],
+    reference: Sequence[str],
+    variables: Sequence[str],
+    vertical_level: str | None,
+) -> str:
+    target = Location.from_path(config)
+    if target.exists():
+        raise StorageError(f"{target}: exists already; name a new file with --out")
+    variables = list(variables) or ["vorticity", "divergence"]
+
+    def spelled(path: str) -> str:
+        place = Location.from_path(path)
+        near = place.is_local and target.is_local and not os.path.isabs(os.path.expanduser(path))
+        return os.path.relpath(place.url, target.parent.url) if near else place.url
+
+    def opened(*paths: str) -> tuple[dict[str, object], list[MemberReader]]:
+        """The source as the config will spell it, and its members."""
+        source = Source(path=[Location.from_path(path).url for path in paths])
+        try:
+            # The level is for the files that have it: a reference may be at 10 m all the same.
+            records = open_source(source, variables, level=1, like=Conventions({}, vertical_level))
+        except AbsentError as error:
+            raise InputError(f"{error}, or choose other variables with --variable") from None
+        names = [spelled(path) for path in paths]
+        entry: dict[str, object] = {"path": names if names[1:] else names[0]}
+        if records[0].conventions.vertical_level and records[0].conventions.found_at:
+            entry["vertical_level"] = vertical_level
+        return entry, records
+
+    members = [
+        (entry | ({"member": record.member} if records[1:] else {}), record)
+        for entry, records in map(opened, gcm)
+        for record in records
+    ]
+    if len(members) > 1:
+        train, test = [entry for entry, _ in members[:-1]], [members[-1][0]]
+    else:
+        train, test = ([members[0][0] | {"period": period}] for period in _periods(members[0][1]))
+    source, (truth, *_) = opened(*reference)
+    gcm_limit = min(record.band_limit for _, record in members)
+    fine = min(truth.band_limit.bit_length() - 1, _MOST_FINE)
+    periods = _periods(truth)
+    text = _TEMPLATE.format(
+        run_dir=_flow(f"runs/{target.name.rsplit('.', 1)[0]}"),
+        variables=_flow(variables),
+        gcm_limit=gcm_limit,
+        reference_limit=truth.band_limit,
+        coarse=max(min(gcm_limit.bit_length() - 1, fine - 1, _MOST_COARSE), 1),
+        fine=fine,
+        step=duration_label(members[0][1].times.step),
+        train="\n".join(f"    - {_flow(entry)}" for entry in train),
+        test="\n".join(f"    - {_flow(entry)}" for entry in test),
+        reference=_flow(source),
+        reference_train=_flow(periods[0]),
+        reference_test=_flow(periods[1]),
+    )
+    target.write(text.encode())
+    return f"wrote {config}. Set its region, then: raywx check {config}"
+
+
+def _flow(value: object) -> str:
+    """One line of YAML. A source with nothing but a path is that path."""
+    if isinstance(value, dict):
+        items = ", ".join(f"{key}: {_flow(item)}" for key, item in value.items())
+        return _flow(value["path"]) if len(value) == 1 else f"{{{items}}}"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _periods(record: MemberReader) -> tuple[list[str], list[str]]:
+    """Training and test periods: the last quarter tests, in whole years if there are several."""
+    times: TimeAxis = record.times
+    if len(times) < 2:
+        raise InputError(
+            f"{record.name}: is too short: it holds a single time; give a longer record"
+        )
+    cut = int(len(times) * (1 - _TEST_SHARE))
+    years = np.flatnonzero(np.diff(times.year())) + 1
+    if len(years) and len(times) * times.step > 700 * 86400:
+        cut = int(years[np.abs(years - cut).argmin()])
+    return [times.label(0), times.label(cut - 1)], [times.label(cut), times.label(len(times) - 1)]

@@ -1,0 +1,162 @@
+"""Statistics of one record, each as a function of how often every block is counted.
+
+The record is read once, into sums by block. A bootstrap resample is then a matrix product, so
+hundreds of them cost little more than the value itself, which is the case of all weights 1.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.fft
+
+from raywx.data.split import HANN, SEGMENT
+from raywx.evaluation.grid import OutputGrid
+from raywx.evaluation.metrics.blocks import Blocks
+
+# From weights (resample, block) to values (resample, component, series).
+Statistic = Callable[[np.ndarray], np.ndarray]
+
+LAG_HOURS = (12, 24)
+# Keeps the logarithm and the correlation of a constant series finite. Series are standardised.
+_TINY = 1e-20
+
+
+def _total(weights: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """(resample, ...) from sums of shape (block, ...)."""
+    return np.tensordot(weights.astype(sums.dtype), sums, axes=1)
+
+
+def quantiles(values: np.ndarray, blocks: Blocks, probabilities: Sequence[float]) -> Statistic:
+    """Quantiles of (time, series), interpolated as NumPy's are.
+
+    A resample uses Woodruff's inversion in place of a new sort: where it has more values below
+    the record's quantile, its own quantile lies that much lower in the record's distribution.
+    """
+    ordered = np.array(values.T, order="C")
+    ordered.sort(axis=1)
+    ordered[np.isnan(ordered[:, -1])] = np.nan  # sorting would hide a NaN at the far end
+    count, steps = ordered.shape
+    series = np.arange(count)
+
+    def lookup(probability: np.ndarray) -> np.ndarray:
+        position = np.clip(probability, 0, 1) * (steps - 1)
+        below = position.astype(np.intp)
+        lower, upper = ordered[series, below], ordered[series, np.minimum(below + 1, steps - 1)]
+        return lower + (upper - lower) * (position - below).astype(ordered.dtype)
+
+    wanted = np.array(probabilities)[:, None]
+    levels = lookup(wanted)
+    counts = np.array(
+        [[(values[block] <= level).sum(0) for level in levels] for block in blocks.slices()], float
+    )
+    share = counts.sum(0) / steps
+
+    def statistic(weights: np.ndarray) -> np.ndarray:
+        resampled = _total(weights, counts) / (weights @ blocks.sizes)[:, None, None]
+        return lookup(wanted + (share - resampled))
+
+    return statistic
+
+
+def quarter_means(values: np.ndarray, blocks: Blocks, quarters: Sequence[int]) -> Statistic:
+    """The mean of (time, series) in each of the quarters, which the record must hold."""
+    means = [_mean_of(values, blocks, blocks.quarters == quarter) for quarter in quarters]
+    return lambda weights: np.stack([mean(weights) for mean in means], axis=1)
+
+
+def _mean_of(values: np.ndarray, blocks: Blocks, chosen: np.ndarray) -> Statistic:
+    slices = [block for block, keep in zip(blocks.slices(), chosen, strict=True) if keep]
+    sums = np.array([values[block].sum(0, dtype=float) for block in slices])
+    mean = _ratio(sums, blocks.sizes[chosen])
+    return lambda weights: mean(weights[:, chosen])
+
+
+def _ratio(sums: np.ndarray, counts: np.ndarray) -> Statistic:
+    """Sums (block, ...) over counts (block,). A resample that holds none takes the record's."""
+
+    def statistic(weights: np.ndarray) -> np.ndarray:
+        weights = np.where((weights @ counts > 0)[:, None], weights, 1)
+        return _total(weights / (weights @ counts)[:, None], sums)
+
+    return statistic
+
+
+def segment_starts(blocks: Blocks) -> np.ndarray:
+    """Where Welch's half-overlapping segments begin. None spans a gap or two members."""
+    return np.concatenate(
+        [np.arange(run.start, run.stop - SEGMENT + 1, SEGMENT // 2) for run in blocks.runs]
+    )
+
+
+def log_spectrum(values: np.ndarray, blocks: Blocks) -> Statistic:
+    """The log of Welch's density of (time, series), at 1 to 16 cycles in 32 steps."""
+    starts = segment_starts(blocks)
+    # Removing the mean, tapering and transforming are one small matrix.
+    basis = scipy.fft.rfft(HANN[:, None] * (np.eye(SEGMENT) - 1 / SEGMENT), axis=0)[1:]
+    basis *= np.sqrt(2 / (HANN**2).sum())
+    basis[-1] /= np.sqrt(2)  # the Nyquist frequency has no negative twin
+    matrix = np.concatenate([basis.real, basis.imag])
+    owners = blocks.holding(starts + SEGMENT // 2)
+    sums = np.zeros((len(blocks), SEGMENT // 2, values.shape[1]), np.float32)
+    for start, owner in zip(starts, owners, strict=True):
+        parts = np.square(matrix @ values[start : start + SEGMENT])
+        sums[owner] += parts[: SEGMENT // 2] + parts[SEGMENT // 2 :]
+    mean = _ratio(sums, np.bincount(owners, minlength=len(blocks)))
+    return lambda weights: np.log(np.maximum(mean(weights), _TINY))
+
+
+def lag_steps(step: float) -> list[int]:
+    """The distinct numbers of steps nearest to 12 and 24 hours, at least one."""
+    return sorted({max(1, int(hours * 3600 / step + 0.5)) for hours in LAG_HOURS})
+
+
+def neighbor_pairs(shape: tuple[int, ...], grid: OutputGrid) -> tuple[np.ndarray, np.ndarray]:
+    """Indices into a flattened (variable, lat, lon): points, and their neighbors east or north."""
+    index = np.arange(np.prod(shape)).reshape(shape)
+    pairs = [(index[:0], index[:0])]
+    if east := grid.east_offset:
+        around = (index, np.roll(index, -east, axis=2))
+        pairs.append(around if grid.wraps else (index[:, :, :-east], index[:, :, east:]))
+    if north := grid.north_offset:
+        pairs.append((index[:, :-north], index[:, north:]))
+    here, there = (np.concatenate([pair[side].ravel() for pair in pairs]) for side in (0, 1))
+    return here, there
+
+
+def lagged_correlations(
+    values: np.ndarray, blocks: Blocks, here: np.ndarray, there: np.ndarray, lags: Sequence[int]
+) -> Statistic:
+    """Pearson's correlation of two sets of series of (time, series), at 0 and each lag each way."""
+    longest = max(lags, default=0)
+    signed = [0, *lags, *(-lag for lag in lags)]
+    sums = np.zeros((len(signed), len(blocks), 5, len(here)), np.float32)
+    counts = np.zeros((len(signed), len(blocks)))
+    origin = values.mean(0, dtype=float).astype(values.dtype)
+    for number, (block, end) in enumerate(zip(blocks.slices(), blocks.run_stops, strict=True)):
+        span = values[block.start : min(block.stop + longest, end)] - origin
+        first, second = span.take(here, axis=1), span.take(there, axis=1)
+        for row, lag in enumerate(signed):
+            length = max(0, min(block.stop - block.start, len(span) - abs(lag)))
+            early, late = slice(length), slice(abs(lag), abs(lag) + length)
+            x, y = (first[early], second[late]) if lag >= 0 else (first[late], second[early])
+            sums[row, number], counts[row, number] = _moments(x, y), length
+    means = [_ratio(*pair) for pair in zip(sums, counts, strict=True)]
+    return lambda weights: np.stack([_pearson(mean(weights)) for mean in means], axis=1)
+
+
+def correlation(first: np.ndarray, second: np.ndarray, blocks: Blocks) -> Statistic:
+    """Pearson's correlation in time between two records of (time, series) on the same times."""
+    x0, y0 = (side.mean(0, dtype=float).astype(side.dtype) for side in (first, second))
+    sums = np.array([_moments(first[b] - x0, second[b] - y0) for b in blocks.slices()], float)
+    mean = _ratio(sums, blocks.sizes)
+    return lambda weights: _pearson(mean(weights))[:, None]
+
+
+def _moments(x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+    return [x.sum(0), y.sum(0), *(np.einsum("ts,ts->s", *p) for p in ((x, x), (y, y), (x, y)))]
+
+
+def _pearson(moments: np.ndarray) -> np.ndarray:
+    x, y, xx, yy, xy = moments.swapaxes(0, 1)
+    spread = np.sqrt(np.maximum((xx - x * x) * (yy - y * y), _TINY))
+    return np.clip((xy - x * y) / spread, -1, 1)

@@ -1,0 +1,198 @@
+"""Both steps, synthesis and calibration, on any stretch of a member.
+
+A stretch is computed from its own times and a bounded margin of their neighbors. So the result
+does not depend on how time is cut up, nor on who computes which stretch.
+"""
+
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from raywx.data.times import TimeAxis
+from raywx.errors import InputError
+from raywx.inference import parts
+from raywx.inference.manifest import Manifest, Stage
+from raywx.inference.training_range import RangeExceedance, TrainingRange
+from raywx.models.calibration import Calibration
+from raywx.models.climatology import trend_half_width
+from raywx.models.debias.linear import FILTER_REACH, LinearCorrection
+from raywx.models.downscale.downscaler import Downscaler, Key
+from raywx.models.network_spec import Networks
+from raywx.models.windows import WINDOW
+from raywx.sphere.rings import Synthesis
+from raywx.store.storage import Location
+
+# Gives a member's coarse coefficients (center, variable, time) from one index to another.
+Read = Callable[[int, int], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Step 1's result, (center, variable, time), over some times of which `keep` were asked for."""
+
+    times: TimeAxis
+    keep: slice
+    raw: np.ndarray
+    debiased: np.ndarray  # without the slow signal
+    # It is added last of all. At the coarsest levels a change of climate is many times the weather,
+    # and Step 2, were it to read that, would extrapolate it into false fine scales.
+    slow: np.ndarray
+
+
+class Predictor:
+    """A model's parts, each read when it is first needed."""
+
+    def __init__(self, root: Location, manifest: Manifest, device: torch.device) -> None:
+        self.root, self.manifest, self.device = root, manifest, device
+        self.synthesis = Synthesis(manifest.layout, *manifest.grid, manifest.wind_sources)
+        self._calibrations: dict[Stage, Calibration | None] = {}
+
+    def _folder(self, part: str) -> Location:
+        return self.root / self.manifest.parts[part]
+
+    @cached_property
+    def _start(self) -> LinearCorrection:
+        return parts.read_fitted(LinearCorrection, self._folder("step1"), "start")
+
+    @cached_property
+    def _networks(self) -> Networks | None:
+        m = self.manifest
+        spec = parts.debias_spec(m.layout, len(m.variables), m.step1)
+        return parts.read_networks(self._folder("step1"), spec)
+
+    @cached_property
+    def downscaler(self) -> Downscaler:
+        m = self.manifest
+        return parts.read_downscaler(self._folder("step2"), m.layout, len(m.variables), m.step2)
+
+    @cached_property
+    def _extent(self) -> TrainingRange:
+        return parts.read_fitted(TrainingRange, self._folder("debiased"), "extent")
+
+    @cached_property
+    def _gains(self) -> dict[int, np.ndarray]:
+        if "levels" not in self.manifest.parts or not self.manifest.calibrate:
+            return {}
+        gains = parts.arrays_file(self._folder("levels"), "levels").read_arrays()["gains"]
+        return dict(zip(self.manifest.layout.fine_levels, gains, strict=True))
+
+    def _calibration(self, stage: Stage) -> Calibration | None:
+        if stage not in self._calibrations:
+            # A stage is missing from the parts only while its calibration is being fitted.
+            fitted = stage in self.manifest.parts and self.manifest.calibrate
+            found = (
+                parts.read_fitted(Calibration, self._folder(stage), "calibration")
+                if fitted
+                else None
+            )
+            self._calibrations[stage] = found
+        return self._calibrations[stage]
+
+    def debias(self, read: Read, times: TimeAxis, start: int, stop: int, stage: Stage) -> Stretch:
+        """Step 1 from `start` to `stop`, with the margins that `stage` needs."""
+        settings = self.manifest.step1
+        reach = trend_half_width(settings.trend_days, times.step) if settings.closed_form else 0
+        opening, _ = _segment(times, start)
+        _, closing = _segment(times, stop - 1)
+        first = max(
+            start - FILTER_REACH - (self.downscaler.history if stage == "full" else 0), opening
+        )
+        last = min(stop + FILTER_REACH, closing)
+        # The LSTM's windows count from the segment's opening. The one before `first` is thrown
+        # away: it gives the next its burn-in, clear of the filter's edge.
+        low = opening + max((first - opening) // WINDOW - 1, 0) * WINDOW
+        high = min(last + FILTER_REACH, closing)
+        ends = times.seconds[[low, high - 1]] + np.array([-reach, reach + 1]) * times.step
+        begin, end = map(int, np.searchsorted(times.seconds, ends))
+
+        raw = read(begin, end)
+        z, slow = self._start.standardise(
+            raw, times[begin:end], reach, slice(low - begin, high - begin)
+        )
+        if networks := self._networks:
+            everyone = np.arange(len(z))
+            z[networks.spec.centers] += networks.increments(
+                z, everyone, times[low:high], self.device
+            )
+        inner, kept = slice(first - low, last - low), times[first:last]
+        debiased = self._start.restore(z[..., inner], kept)
+        keep = slice(start - first, stop - first)
+        return Stretch(
+            kept, keep, raw[..., first - begin : last - begin], debiased, slow[..., inner]
+        )
+
+    def downscale(self, stretch: Stretch, keys: Sequence[Key]) -> Iterator[np.ndarray]:
+        """All levels (center, variable, time) for each key, the fine ones at calibrated sizes."""
+        layout, mean = self.manifest.layout, self.downscaler.units.mean
+        for result in self.downscaler(stretch.debiased, stretch.times, keys, self.device):
+            for level, gain in self._gains.items():
+                span = layout.span(level)
+                result[span] = mean[span] + gain[:, None] * (result[span] - mean[span])
+            yield result
+
+    def fields(
+        self, stretch: Stretch, stage: Stage, keys: Sequence[Key] = ()
+    ) -> Iterator[np.ndarray]:
+        """Fields (point, variable, time): the debiased one, or a full one for each key."""
+        calibration = self._calibration(stage)
+        slow = self.synthesis(stretch.slow[..., stretch.keep])
+        results = self.downscale(stretch, keys) if stage == "full" else iter([stretch.debiased])
+        for coefficients in results:
+            fields = self.synthesis(coefficients)
+            if calibration:
+                fields = calibration(fields, stretch.times)
+            fields = fields[..., stretch.keep] + slow
+            if not np.isfinite(fields).all():
+                bad = int(np.isfinite(fields).all((0, 1)).argmin())
+                raise InputError(
+                    f"the output overflows near {stretch.times[stretch.keep].label(bad)}: the GCM "
+                    "is far beyond any weather there; check its units and fill values"
+                )
+            yield fields
+
+    def outputs(
+        self, stretch: Stretch, stage: Stage, keys: Sequence[Key] = ()
+    ) -> Iterator[np.ndarray]:
+        """`fields`, with the wind speed after any winds."""
+        for fields in self.fields(stretch, stage, keys):
+            yield with_speed(fields) if self.manifest.winds else fields
+
+    def raw_fields(self, raw: np.ndarray) -> np.ndarray:
+        """The modelled variables (point, variable, time) of coarse coefficients."""
+        return self.synthesis(raw)[:, : raw.shape[1]]
+
+    def excess(self, stretch: Stretch) -> RangeExceedance:
+        fields = self.raw_fields(stretch.raw[..., stretch.keep])
+        return self._extent.excess(fields, stretch.times[stretch.keep])
+
+
+def with_speed(fields: np.ndarray) -> np.ndarray:
+    """(..., variable, ...) on axis 1, ending in u and v, with the speed appended."""
+    return np.concatenate([fields, np.hypot(fields[:, -2:-1], fields[:, -1:])], axis=1)
+
+
+def _segment(times: TimeAxis, index: int) -> tuple[int, int]:
+    """The gap-free range that holds `index`, found without a pass over the whole axis."""
+
+    def missing_before(i: int) -> int:
+        return int(times.seconds[i] - times.seconds[0]) // times.step - i
+
+    here, everything = missing_before(index), range(len(times))
+    first, last = (bisect_left(everything, n, key=missing_before) for n in (here, here + 1))
+    return first, last
+
+
+_open: dict[tuple[str, str, str], Predictor] = {}
+
+
+def open_predictor(root: Location, manifest: Manifest, device: torch.device) -> Predictor:
+    """The chain of a manifest, kept between one worker's tasks. Parts never change once named."""
+    key = root.url, manifest.model_dump_json(), str(device)
+    if key not in _open:
+        _open.clear()
+        _open[key] = Predictor(root, manifest, device)
+    return _open[key]

@@ -1,0 +1,42 @@
+"""How far `apply` has written a Zarr store, so that the same command goes on from there."""
+
+from dataclasses import astuple, dataclass
+
+from raywx.errors import StorageError
+from raywx.inference.training_range import RangeExceedance
+from raywx.store.storage import Location
+
+
+@dataclass(frozen=True)
+class ResumeMarker:
+    """`key` is a hash of all that the output depends on. Only an unfinished store has a mark."""
+
+    store: Location
+    key: str
+
+    @property
+    def _file(self) -> Location:
+        return self.store / "unfinished.json"
+
+    def read(self) -> tuple[int, RangeExceedance]:
+        """The times written so far, over all members. Refuses a store that is not this work's."""
+        if not self.store.exists():
+            return 0, RangeExceedance()
+        if not self._file.exists():
+            raise StorageError(
+                f"{self.store}: exists already; name a new output. If it is one of the inputs, "
+                "quote their glob, so that the shell leaves it whole"
+            )
+        values = self._file.read_record("apply")
+        if values["key"] != self.key:
+            raise StorageError(
+                f"{self.store}: is the unfinished output of another input, model or seed; "
+                "remove it or name another output"
+            )
+        return values["done"], RangeExceedance(*values["excess"])
+
+    def write(self, done: int, excess: RangeExceedance) -> None:
+        self._file.write_record("apply", {"key": self.key, "done": done, "excess": astuple(excess)})
+
+    def remove(self) -> None:
+        self._file.remove()

@@ -1,0 +1,182 @@
+"""Step 1's closed-form start: climatology and spectrum, matched series by series.
+
+    anomaly = gcm - gcm_mean(t);   slow = running mean of anomaly
+    z = taps * ((anomaly - slow) / gcm_scale(t))
+    output = reference_mean(t) + slow + reference_scale(t) z
+
+The slow signal goes round the correction, and round the networks that act on z. That is how a
+change of climate in the GCM comes through whole.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+import torch
+
+from raywx.data.split import HANN, SEGMENT
+from raywx.data.times import TimeAxis
+from raywx.models.climatology import Climatology, design, fit_log_scale, fit_mean, trend
+
+FILTER_REACH = SEGMENT // 2
+# Where the GCM has next to no power, a larger gain would only amplify its rounding.
+_MAX_GAIN = 30.0
+_TAPER = HANN.astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Series:
+    """One member's `values` (..., time).
+
+    Statistics are compared over the times `compared`. The GCM's own annual cycle is fitted on the
+    times `known`, which may reach into seasons that the reference lacks.
+    """
+
+    values: np.ndarray
+    times: TimeAxis
+    compared: np.ndarray
+    known: np.ndarray
+
+
+@dataclass(frozen=True)
+class LinearCorrection:
+    """The start of series (...), such as (center, variable). `taps` is (..., tap)."""
+
+    gcm: Climatology
+    reference: Climatology
+    taps: np.ndarray
+
+    @classmethod
+    def plain(cls, reference: Series) -> "LinearCorrection":
+        """No correction: only the change of units that a network needs."""
+        units = Climatology.constant(reference.values[..., reference.compared])
+        return cls(units, units, np.ones((*reference.values.shape[:-1], 1), np.float32))
+
+    @classmethod
+    def fit(
+        cls, gcm: Sequence[Series], reference: Series, harmonics: int, reach: int
+    ) -> "LinearCorrection":
+        """Fit to unpaired series. `reach` is that of the slow signal."""
+        own, gcm_z = standardised(gcm, harmonics, reach, None)
+        target, reference_z = standardised([reference], harmonics, reach, own)
+        wanted = _power(reference_z)
+        log_gain = np.zeros_like(wanted)
+        filtered = gcm_z
+        # Smoothing over frequency trades scatter for bias, so a long record gets next to none.
+        fewest = min(reference.compared.sum(), sum(m.compared.sum() for m in gcm))
+        doubt = 1 / (1 + fewest / (100 * SEGMENT))
+        for _ in range(2):  # the second round mends the leakage in the first one's estimate
+            log_gain += _smooth(np.log(wanted / _power(filtered)), doubt) / 2
+            taps = zero_phase_taps(np.exp(np.minimum(log_gain, np.log(_MAX_GAIN))))
+            filtered = [
+                Series(filter_series(m.values, m.times, taps), m.times, m.compared, m.known)
+                for m in gcm_z
+            ]
+        z = np.concatenate([m.values[..., m.compared] for m in filtered], axis=-1)
+        taps /= np.maximum(z.std(-1, keepdims=True), 1e-3)
+        if not all(np.array_equal(m.compared, m.known) for m in gcm):
+            # Anomalies from the whole year's cycle need not vanish over the compared seasons.
+            own.mean[..., 0] += np.concatenate(
+                [m.values[..., m.compared] * own.scale_at(m.times[m.compared]) for m in gcm_z], -1
+            ).mean(-1)
+        return cls(own, target, taps)
+
+    def standardise(
+        self, values: np.ndarray, times: TimeAxis, reach: int, keep: slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A GCM's (..., time) as z and the slow signal, at the times `keep`."""
+        z, slow = standardise(self.gcm, values, times, reach, keep)
+        return filter_series(z, times[keep], self.taps), slow
+
+    def restore(self, z: np.ndarray, times: TimeAxis) -> np.ndarray:
+        """z in the reference's units and seasons, without the slow signal."""
+        return self.reference.mean_at(times) + self.reference.scale_at(times) * z
+
+
+def standardise(
+    climatology: Climatology,
+    values: np.ndarray,
+    times: TimeAxis,
+    reach: int,
+    keep: slice = slice(None),
+) -> tuple[np.ndarray, np.ndarray]:
+    """(..., time) as fast anomalies in units of their scale, and the slow signal."""
+    anomalies = values - climatology.mean_at(times)
+    slow = trend(anomalies, times, reach, keep)
+    return (anomalies[..., keep] - slow) / climatology.scale_at(times[keep]), slow
+
+
+def standardised(
+    members: Sequence[Series], harmonics: int, reach: int, prior: Climatology | None
+) -> tuple[Climatology, list[Series]]:
+    """The members' climatology, and the members standardised by it."""
+    terms = [design(m.times, harmonics) for m in members]
+
+    def known(arrays: Sequence[np.ndarray]) -> np.ndarray:
+        return np.concatenate([a[..., m.known] for a, m in zip(arrays, members, strict=True)], -1)
+
+    mean = fit_mean(
+        known([m.values for m in members]), known(terms), harmonics, prior.mean if prior else None
+    )
+    unit = Climatology(mean, np.zeros((*mean.shape[:-1], 1 + 2 * harmonics), np.float32))
+    fast = [standardise(unit, m.values, m.times, reach)[0] for m in members]
+    result = Climatology(
+        mean,
+        fit_log_scale(known(fast), known(terms), harmonics, prior.log_scale if prior else None),
+    )
+    return result, [
+        Series(values / result.scale_at(m.times), m.times, m.compared, m.known)
+        for values, m in zip(fast, members, strict=True)
+    ]
+
+
+def tapered_segments(values: np.ndarray, stretches: list[tuple[int, int]]) -> list[np.ndarray]:
+    """Tapered half-overlapping segments (..., segment, step) of each stretch that holds one."""
+    view = np.lib.stride_tricks.sliding_window_view
+    return [
+        view(values[..., start:stop], SEGMENT, axis=-1)[..., :: SEGMENT // 2, :] * _TAPER
+        for start, stop in stretches
+        if stop - start >= SEGMENT
+    ]
+
+
+def _power(members: Sequence[Series]) -> np.ndarray:
+    """The Welch spectrum (..., frequency) over the compared times."""
+    total, count = np.zeros(1), 0
+    for member in members:
+        centered = member.values - member.values[..., member.compared].sum(-1, keepdims=True) / max(
+            member.compared.sum(), 1
+        )
+        for segments in tapered_segments(centered, member.times.unbroken(member.compared)):
+            total = total + (np.abs(scipy.fft.rfft(segments)) ** 2).sum(-2, dtype=np.float64)
+            count += segments.shape[-2]
+    return total / count + 1e-12
+
+
+def _smooth(values: np.ndarray, share: float) -> np.ndarray:
+    padded = np.concatenate([values[..., 1:2], values, values[..., -2:-1]], axis=-1)
+    return values + share * (padded[..., :-2] - 2 * values + padded[..., 2:]) / 4
+
+
+def zero_phase_taps(gain: np.ndarray) -> np.ndarray:
+    """The zero-phase filter (..., tap) that has `gain` at the Welch frequencies."""
+    taps = scipy.fft.irfft(gain, SEGMENT)[..., np.arange(-FILTER_REACH, FILTER_REACH + 1)]
+    taps[..., [0, -1]] /= 2
+    return taps.astype(np.float32)
+
+
+def filter_series(values: np.ndarray, times: TimeAxis, taps: np.ndarray) -> np.ndarray:
+    """Filter each series (..., time) by its own taps, never across a gap."""
+    reach = taps.shape[-1] // 2
+    kernel = torch.tensor(taps.reshape(-1, 1, taps.shape[-1]))
+    flat = values.reshape(len(kernel), -1)
+    result = np.empty_like(flat)
+    for start, stop in times.unbroken():
+        # An odd reflection keeps the slope too. A kink at the edge would ring under a high gain.
+        padded = np.pad(
+            flat[:, start:stop], ((0, 0), (reach, reach)), "reflect", reflect_type="odd"
+        )
+        filtered = torch.conv1d(torch.from_numpy(padded)[None], kernel, groups=len(kernel))
+        result[:, start:stop] = filtered[0].numpy()
+    return result.reshape(values.shape)

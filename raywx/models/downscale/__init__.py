@@ -1,0 +1,1 @@
+"""Step 2: ridge regression and noise, and how they combine with the networks."""

@@ -1,0 +1,72 @@
+"""Step 2's closed-form start: ridge regression of each fine center on its cone."""
+
+import numpy as np
+import scipy.sparse
+
+from raywx.data.times import TimeAxis
+from raywx.models.climatology import design
+from raywx.models.network_spec import cone_rows, table
+
+_PENALTIES = np.logspace(-4, 1, 11)  # times the number of samples; inputs have unit variance
+_FOLDS, _BLOCKS = 5, 20
+
+
+def _inputs(
+    series: np.ndarray, held: np.ndarray, cones: np.ndarray, times: TimeAxis
+) -> tuple[np.ndarray, np.ndarray]:
+    """The table (row, time) and each center's rows in it. The constant is the last input."""
+    features = design(times, 1)[::-1]
+    return table(series, features), cone_rows(cones, held, series.shape[1], len(features))
+
+
+def _product(weights: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    centers, variables, inputs = weights.shape
+    columns = np.repeat(rows[:, None], variables, axis=1).reshape(-1)
+    matrix = scipy.sparse.csr_array(
+        (weights.reshape(-1), columns, np.arange(0, weights.size + 1, inputs)),
+        shape=(centers * variables, len(values)),
+    )
+    return (matrix @ values).reshape(centers, variables, -1)
+
+
+def apply_ridge(
+    weights: np.ndarray, series: np.ndarray, held: np.ndarray, cones: np.ndarray, times: TimeAxis
+) -> np.ndarray:
+    """Predictions (center, variable, time) from the series (center, variable, time) of `held`."""
+    return _product(weights, *_inputs(series, held, cones, times))
+
+
+def fit_ridge(
+    target: np.ndarray, series: np.ndarray, held: np.ndarray, cones: np.ndarray, times: TimeAxis
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weights (center, variable, input), and held-out predictions of `target`.
+
+    Blocked cross-validation picks one penalty for each variable. Each time is predicted by a fit
+    that never saw it, so what trains on these predictions meets errors of their true size.
+    """
+    values, rows = _inputs(series, held, cones, times)
+    centers, variables, steps = target.shape
+    fold = np.arange(steps) * _BLOCKS // steps % _FOLDS
+    grams, moments = [], []
+    for k in range(_FOLDS):
+        x, y = values[:, fold == k].astype(np.float64), target[..., fold == k].astype(np.float64)
+        grams.append((x @ x.T)[rows[:, :, None], rows[:, None, :]])
+        cross = (y.reshape(centers * variables, -1) @ x.T).reshape(centers, variables, -1)
+        moments.append(np.take_along_axis(cross, rows[:, None], axis=-1).swapaxes(1, 2))
+    gram, moment = np.stack(grams), np.stack(moments)  # (fold, center, input, input | variable)
+    shrunk = np.diag([1.0] * (rows.shape[1] - 1) + [0.0]) * steps
+
+    def without_each_fold(penalty: float) -> np.ndarray:
+        return np.linalg.solve(gram.sum(0) - gram + penalty * shrunk, moment.sum(0) - moment)
+
+    fits = np.stack([without_each_fold(penalty) for penalty in _PENALTIES])
+    best = (fits * (gram @ fits - 2 * moment)).sum((1, 2, 3)).argmin(0)
+    folds = np.stack([fits[best[v], ..., v] for v in range(variables)], axis=2).astype(np.float32)
+    predictions = np.empty_like(target)
+    for k in range(_FOLDS):
+        predictions[..., fold == k] = _product(folds[k], values[:, fold == k], rows)
+    weights = [
+        np.linalg.solve(gram.sum(0) + _PENALTIES[best[v]] * shrunk, moment.sum(0))[..., v]
+        for v in range(variables)
+    ]
+    return np.stack(weights, axis=1).astype(np.float32), predictions

@@ -1,0 +1,114 @@
+"""A run folder's results, and what keeps them true to its config.
+
+Work in progress and models live in folders named by a *key*: a hash of everything that they depend
+on. A change therefore makes new folders and cannot meet stale ones. Results have fixed names, so
+run.json records their keys, and outdated ones move to `previous/`.
+"""
+
+import hashlib
+import json
+from typing import Any
+
+import yaml
+
+from raywx.errors import StorageError
+from raywx.progress import log
+from raywx.store.storage import Location
+
+PREVIOUS = "previous"
+# Each result, and the file whose presence shows that it is complete.
+RESULTS = {
+    "output/debiased.zarr": "output/debiased.zarr/zarr.json",
+    "output/full.zarr": "output/full.zarr/zarr.json",
+    "scores.json": "scores.json",
+    "report.html": "report.html",
+    "model.json": "model.json",
+}
+_OWN_FILES = "config.yaml", "model.json", "scores.json", "report.html", "best.yaml"
+_OWN_FOLDERS = "output", "prepared", "step1", "step2", "calibration", "generate", "tune", PREVIOUS
+OWN_NAMES = _OWN_FILES + _OWN_FOLDERS
+
+
+def key_of(*values: Any) -> str:
+    """A hash of JSON values, to which 2 and 2.0 are the same."""
+    numbers = json.loads(json.dumps(values), parse_float=_plain_number)
+    return hashlib.sha256(json.dumps(numbers, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _plain_number(text: str) -> float:
+    return int(float(text)) if float(text).is_integer() else float(text)
+
+
+class RunFolder:
+    def __init__(self, root: Location) -> None:
+        self.root, self._record = root, root / "run.json"
+
+    def check(self) -> None:
+        """Refuse a folder of a newer raywx, or one whose files a run would overwrite."""
+        if self._record.exists():
+            self._record.read_record("run")
+        elif self.root.is_local and self.root.exists() and not self.root.is_folder():
+            raise StorageError(f"{self.root}: is a file; run_dir must name a folder")
+        elif taken := sorted(set(OWN_NAMES) & set(self.root.names())):
+            raise StorageError(
+                f"{self.root}: is no run folder, yet holds {', '.join(taken)}, which a run would "
+                "overwrite; use another run_dir"
+            )
+
+    def state(self) -> dict[str, Any]:
+        return (
+            self._record.read_record("run")
+            if self._record.exists()
+            else {"keys": {}, "parts": {}, "moving": None}
+        )
+
+    def create(self) -> None:
+        self._record.write_record("run", self.state())
+
+    def has(self, result: str) -> bool:
+        return (self.root / RESULTS[result]).exists()
+
+    def adopt(self, keys: dict[str, str], parts: dict[str, Any], config: str) -> None:
+        """Make the folder that of a config whose results have `keys`. Nothing finished is lost."""
+        state = self.state()
+        self._finish_move(state)
+        stale = [name for name, key in state["keys"].items() if keys[name] != key]
+        if finished := [name for name in stale if self.has(name)]:
+            numbers = [int(name) for name in (self.root / PREVIOUS).names() if name.isdigit()]
+            place = f"{PREVIOUS}/{max(numbers, default=0) + 1}"
+            (self.root / place / "config.yaml").write(state["config"].encode())
+            state["moving"] = {"to": place, "results": finished}
+            self._record.write_record("run", state)
+            self._finish_move(state)
+            log.warning(
+                "%s; moved the earlier %s to %s",
+                _change(state["config"], config),
+                ", ".join(finished),
+                self.root / place,
+            )
+        for name in stale:
+            (self.root / name).remove()
+        (self.root / "config.yaml").write(config.encode())
+        self._record.write_record(
+            "run", {"keys": keys, "parts": parts, "config": config, "moving": None}
+        )
+
+    def _finish_move(self, state: dict[str, Any]) -> None:
+        if moving := state["moving"]:
+            for name in moving["results"]:
+                (self.root / name).move(self.root / moving["to"] / name)
+            state["moving"] = None
+            self._record.write_record("run", state)
+
+
+def _change(before: str, after: str) -> str:
+    """What differs between two configs' YAML, in words."""
+
+    def differing(old: Any, new: Any, key: str) -> list[str]:
+        if isinstance(old, dict) and isinstance(new, dict):
+            return [k for n in new for k in differing(old.get(n), new[n], f"{key}.{n}".lstrip("."))]
+        harmless = key.startswith(("run_dir", "shards", "resources", "tune"))
+        return [] if old == new or harmless else [key]
+
+    keys = differing(yaml.safe_load(before), yaml.safe_load(after), "")
+    return f"the config has changed in {', '.join(keys)}" if keys else "an input has changed"

@@ -1,0 +1,1 @@
+"""Synthetic data and training tasks, for the demo, the tests and the benchmarks."""

@@ -1,0 +1,86 @@
+"""Training problems of any size, on synthetic coefficients that are made as they are read."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.signal
+
+from raywx.config.schema import NAMED_REGIONS
+from raywx.config.training import Step1, Step2
+from raywx.data.split import split_gcm, split_reference
+from raywx.data.times import TimeAxis
+from raywx.inference.parts import debias_spec, downscale_spec
+from raywx.models.climatology import Climatology
+from raywx.models.debias.linear import LinearCorrection
+from raywx.models.downscale.downscaler import Standardizer
+from raywx.sphere.regions import Layout, Region
+from raywx.store.storage import Location
+from raywx.store.wavelets import WaveletStore
+from raywx.training.tasks import DebiasTask, DownscaleTask, Levels, Member
+
+WESTERN_EUROPE = Region.between(**NAMED_REGIONS["western-europe"])
+VARIABLES = ("vorticity", "divergence")
+DECADE = 29_200  # 3-hourly steps
+
+
+@dataclass(frozen=True)
+class RedNoise(WaveletStore):
+    """A store whose every series is AR(1) noise of unit variance."""
+
+    seed: int = 0
+    memory: float = 0.9
+
+    def read(
+        self, centers: np.ndarray | slice = slice(None), start: int = 0, stop: int | None = None
+    ) -> np.ndarray:
+        chosen, shape = np.arange(self.centers)[centers], (len(self.variables), len(self.times))
+        result = np.empty((len(chosen), *shape), np.float32)
+        for center, series in zip(chosen, result, strict=True):
+            np.random.default_rng([self.seed, center]).standard_normal(dtype=np.float32, out=series)
+        b, a = np.array([[np.sqrt(1 - self.memory**2), 0], [1, -self.memory]], np.float32)
+        return (
+            scipy.signal.lfilter(b, a, result)[..., start:stop]
+            if len(chosen)
+            else result[..., start:stop]
+        )
+
+
+def _store(layout: Layout, steps: int, seed: int, memory: float) -> RedNoise:
+    times = TimeAxis(np.arange(steps) * 10_800, "noleap", 10_800)
+    return RedNoise(Location("synthetic"), times, len(layout), VARIABLES, (), seed, memory)
+
+
+def _reference(layout: Layout, steps: int) -> Member:
+    store = _store(layout, steps, 0, 0.8)
+    return Member(store, split_reference(store.times, None, "synthetic"))
+
+
+def _units(layout: Layout) -> Standardizer:
+    shape = len(layout), len(VARIABLES), 1
+    return Standardizer(np.zeros(shape, np.float32), np.ones(shape, np.float32))
+
+
+def debiasing(
+    layout: Layout, settings: Step1, members: int, steps: int, reference_steps: int
+) -> DebiasTask:
+    """Step 1 with `members` that train on all their `steps`, and a short one that validates."""
+    reference, units = _reference(layout, reference_steps), _units(layout)
+    stores = [_store(layout, steps, seed, 0.95) for seed in range(1, members + 1)]
+    stores.append(_store(layout, max(steps // 10, 64), members + 1, 0.95))
+    roles = split_gcm(
+        [s.times for s in stores[:-1]], [stores[-1].times], reference.roles, "synthetic"
+    )
+    gcm = [Member(store, role) for store, role in zip(stores, roles, strict=True)]
+    flat = Climatology(np.zeros((*units.mean.shape[:2], 5), np.float32), units.mean)
+    spec, held = debias_spec(layout, len(VARIABLES), settings), np.arange(len(layout))
+    return DebiasTask(
+        spec, 0, gcm, "step 1", reference, held, LinearCorrection(flat, flat, units.scale), units, 0
+    )
+
+
+def downscaling(layout: Layout, settings: Step2, steps: int) -> DownscaleTask:
+    """Step 2 at the layout's last level, with no ridge start."""
+    reference, level = _reference(layout, steps), layout.fine_level
+    spec = downscale_spec(layout, len(VARIABLES), settings, level)
+    levels = Levels(layout, reference.store, _units(layout), {level: None})
+    return DownscaleTask(spec, 0, [reference], f"step 2, level {level}", reference, levels)

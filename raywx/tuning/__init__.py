@@ -1,0 +1,1 @@
+"""Sweeps with Ray Tune: the search space, the trials and their ranking."""
