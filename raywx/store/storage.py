@@ -30,6 +30,8 @@ FORMATS = {
     "apply": 1,
     "output": 1,
     "scores": 1,
+    "headers": 1,
+    "catalogue": 1,
 }
 _S3_OPTIONS = {
     # Other processes write to the same folder, so a cached listing would lie.
