@@ -67,7 +67,7 @@ class _Actor:
 
 
 class PoolHere:
-    """A team whose actors are objects in this process. It spares most tests Ray's start."""
+    """A worker pool whose actors are objects in this process. It spares most tests Ray's start."""
 
     gpus = 0
 
@@ -89,6 +89,10 @@ class PoolHere:
 
     def map(self, title, function, items):
         return [self._actors[0].inner.work(function, item) for item in items]
+
+    def stream(self, function, items):
+        for item in items:
+            yield item, self._actors[0].inner.work(function, item)
 
     def tasks(self, title, function, items):
         return [function(item) for item in items]
