@@ -1,6 +1,6 @@
 """Joining the cluster that a job was submitted to, or starting Ray on loopback alone.
 
-Ray reads its switches when it is imported, so no module of raywx imports it at the top.
+Ray reads its environment variables when it is imported, so no module of raywx imports it at the top.
 """
 
 import atexit
@@ -12,6 +12,9 @@ import site
 import sys
 import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from raywx.errors import ClusterError
@@ -22,6 +25,9 @@ _LOOPBACK = {
     "RAY_USAGE_STATS_REPORT_URL": "off",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
     "RAY_AUTH_MODE": "token",
+    # Port 0 means any free port. The fixed defaults are left to a cluster on the same machine.
+    "AUTOSCALER_METRIC_PORT": "0",
+    "DASHBOARD_METRIC_PORT": "0",
 }
 _private_home: str | None = None
 
@@ -40,7 +46,11 @@ def cores() -> int:
 
 
 def connect(least_cpus: int = 1) -> None:
-    """Make Ray ready. A private Ray offers at least `least_cpus`, sharing cores if it must."""
+    """Join the cluster at $RAY_ADDRESS, or else start a private Ray on this machine.
+
+    Args:
+        least_cpus: A private Ray offers at least this many CPUs, even on fewer cores.
+    """
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         return
     address = os.environ.get("RAY_ADDRESS", "")
@@ -80,7 +90,7 @@ def _start_private(cpus: int) -> None:
     os.environ["HOME"] = _private_home
     os.environ.setdefault("PYTHONUSERBASE", site.getuserbase())
     try:
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        with warnings.catch_warnings(action="ignore", category=FutureWarning), _free_agent_port():
             ray.init(
                 address="local",
                 num_cpus=cpus,
@@ -91,6 +101,22 @@ def _start_private(cpus: int) -> None:
             )
     finally:
         os.environ["HOME"] = real_home
+
+
+@contextmanager
+def _free_agent_port() -> Iterator[None]:
+    """Have `ray.init`, which has no option for it, put the job agent on any free port.
+
+    On its fixed port it would stop a `ray start --head` on this machine from accepting jobs.
+    """
+    from ray._private import parameter
+
+    original = parameter.RayParams
+    parameter.RayParams = partial(original, dashboard_agent_listen_port=0)  # type: ignore[assignment, misc]
+    try:
+        yield
+    finally:
+        parameter.RayParams = original  # type: ignore[misc]
 
 
 def disconnect() -> None:

@@ -1,19 +1,37 @@
-"""The base of every Ray actor in a worker pool: a process with a checked device."""
+"""The base of every Ray actor in a worker pool: a process with a checked device.
 
+torch is imported late, because Ray tasks that never use it import this module too.
+"""
+
+import os
 from collections.abc import Callable
-from typing import Any
-
-import torch
+from typing import TYPE_CHECKING, Any
 
 from raywx.errors import ClusterError
 
+if TYPE_CHECKING:
+    import torch
 
-def checked_device(gpu: bool) -> torch.device:
-    """The device to work on. A GPU has to run a kernel first: being visible proves nothing."""
+
+def require_shared(file: str | None) -> None:
+    """Raise ClusterError if this process cannot see `file`, which the driver has written."""
+    if file and not os.path.exists(file):
+        raise ClusterError(
+            f"{os.path.dirname(file)}: is on the driver's disk, which a worker on another node "
+            "cannot see; use an s3:// run_dir, or a file system that all nodes share"
+        )
+
+
+def checked_device(gpu: bool) -> "torch.device":
+    """Return the device to work on. A GPU must first run kernels, as a visible one may not work."""
+    import torch
+
     if not gpu:
         return torch.device("cpu")
     try:
-        torch.ones(8, 8, device="cuda").square().sum().item()
+        # The square uses torch's own kernels, and the product loads cuBLAS.
+        ones = torch.ones(2, 8, 8, device="cuda").square()
+        torch.bmm(ones, ones).sum().item()
     except (RuntimeError, AssertionError) as error:
         found = "no usable GPU"
         if torch.cuda.is_available():
@@ -22,7 +40,7 @@ def checked_device(gpu: bool) -> torch.device:
             )
         built = " ".join(torch.cuda.get_arch_list()) or "none"
         raise ClusterError(
-            f"a shard was given a GPU, but torch {torch.__version__} (built for {built}) cannot "
+            f"a worker was given a GPU, but torch {torch.__version__} (built for {built}) cannot "
             f"run on it: it found {found}: {str(error).strip().splitlines()[0]}; "
             "install torch's +cu126 build, or set resources.gpus=0"
         ) from None
@@ -32,8 +50,17 @@ def checked_device(gpu: bool) -> torch.device:
 class Worker:
     """Runs functions on its device. Subclasses add methods that keep state between calls."""
 
-    def start(self, cpus: int, gpu: bool) -> None:
-        """Limit torch to `cpus` threads, and choose the device. The pool calls this first."""
+    def start(self, cpus: int, gpu: bool, shared: str | None = None) -> None:
+        """Get ready for work. The pool calls this first, and again to see if the actor lives.
+
+        Args:
+            cpus: The number of threads that torch may use.
+            gpu: Whether to work on the GPU that Ray assigned.
+            shared: A file on the driver's file system that this worker must be able to see.
+        """
+        import torch
+
+        require_shared(shared)
         torch.set_num_threads(cpus)
         self.device = checked_device(gpu)
 

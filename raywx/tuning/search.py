@@ -15,7 +15,8 @@ from typing import Any
 from raywx.config.loading import with_values
 from raywx.config.schema import Config
 from raywx.errors import RaywxError
-from raywx.execution.pool import WorkerPool, unavailable
+from raywx.execution.nodes import unavailable
+from raywx.execution.pool import WorkerPool
 from raywx.inference.parts import level_folder
 from raywx.pipeline import step1, step2
 from raywx.pipeline.plan import Plan

@@ -3,7 +3,8 @@ import pytest
 from raywx.config.schema import Resources
 from raywx.config.training import Step1
 from raywx.errors import ClusterError
-from raywx.execution import pool
+from raywx.execution import pool, remote
+from raywx.execution.dispatch import WorkerLost
 from raywx.sphere.regions import Layout
 from raywx.store.storage import Location
 from raywx.testing import tasks as problems
@@ -12,7 +13,7 @@ from tests.tiny import PoolHere
 
 
 class Mortal(PoolHere):
-    """Counts losses as the real team does."""
+    """Counts losses as the real worker pool does."""
 
     retry_on_worker_loss, progressed = (
         pool.WorkerPool.retry_on_worker_loss,
@@ -23,9 +24,9 @@ class Mortal(PoolHere):
 
 def test_a_worker_that_cannot_see_the_run_folder_does_no_work(tmp_path):
     with pytest.raises(ClusterError, match="a worker on another node cannot see"):
-        pool._apply(pytest.fail, "it worked", f"{tmp_path}/run.json")
+        remote._apply(pytest.fail, "it worked", f"{tmp_path}/run.json")
     (tmp_path / "run.json").touch()
-    assert pool._apply(len, "ab", f"{tmp_path}/run.json") == 2
+    assert remote._apply(len, "ab", f"{tmp_path}/run.json") == 2
 
 
 @pytest.mark.parametrize(("fatal", "survives"), [([1, 1, 2, 2, 3, 3], True), ([1] * 9, False)])
@@ -36,7 +37,7 @@ def test_only_losses_in_a_row_without_progress_end_a_training(
 
     def dying(coordinator, step):
         if fatal and fatal[0] == step:
-            raise pool._Lost(fatal.pop(0))
+            raise WorkerLost(fatal.pop(0))
         update(coordinator, step)
 
     monkeypatch.setattr(Coordinator, "update", dying)

@@ -1,0 +1,132 @@
+"""Which of a cluster's nodes a worker pool uses, and asking the autoscaler for more of them.
+
+The files in cluster/ describe their node groups with the Ray labels below. On a cluster without
+these labels, any worker may run on any node.
+"""
+
+import os
+import threading
+from typing import Any
+
+from raywx.errors import ClusterError
+from raywx.progress import duration
+
+# On each node of the CPU pool.
+CPU_NODE = "raywx/cpu-node"
+# On the head, which is there before any worker, so that a job knows what the autoscaler can start.
+HAS_CPU_POOL = "raywx/has-cpu-pool"
+HAS_GPU_POOL = "raywx/has-gpu-pool"
+
+Bundle = dict[str, float]
+
+
+def _alive() -> list[dict[str, Any]]:
+    import ray
+
+    return [node for node in ray.nodes() if node["Alive"]]
+
+
+def _has_label(node: dict[str, Any], label: str) -> bool:
+    return node["Labels"].get(label) == "true"
+
+
+class NodeGroup:
+    """The CPU pool if `cpu_only`, or else all other nodes. Without a CPU pool, every node."""
+
+    def __init__(self, cpu_only: bool) -> None:
+        import ray
+
+        nodes = _alive()
+        # A trial's placement group has already chosen its nodes, and asked for them.
+        self._placed = ray.util.get_current_placement_group() is not None
+        self._divided = not self._placed and any(_has_label(n, HAS_CPU_POOL) for n in nodes)
+        self._cpu_only = cpu_only
+        self._gpu_pool = any(_has_label(node, HAS_GPU_POOL) for node in nodes)
+        self._expiry: Any = None
+
+    @property
+    def selector(self) -> dict[str, str]:
+        """Ray's `label_selector` for these nodes."""
+        return {CPU_NODE: "true" if self._cpu_only else "!true"} if self._divided else {}
+
+    def resources(self) -> list[Bundle]:
+        """The resources of each node that is up and can run a worker."""
+        return [
+            node["Resources"]
+            for node in _alive()
+            if node["Resources"].get("CPU")
+            and (not self._divided or _has_label(node, CPU_NODE) == self._cpu_only)
+        ]
+
+    def has_gpus(self) -> bool:
+        """Whether GPU nodes are up, or are known to come on demand."""
+        return self._gpu_pool or any(node.get("GPU") for node in self.resources())
+
+    def room(self, bundle: Bundle) -> int:
+        """How many workers that each need `bundle` fit on the nodes that are up."""
+        return sum(
+            min(int(node.get(name, 0) / amount + 1e-6) for name, amount in bundle.items())
+            for node in self.resources()
+        )
+
+    def request(self, bundle: Bundle, count: int, seconds: float) -> None:
+        """Have the autoscaler start nodes for `count` workers at once, before they are created.
+
+        Ray keeps such a request, and its nodes, even after the job has died. An actor that
+        outlives the job therefore withdraws it after `seconds`, unless `release` comes first.
+        """
+        import ray
+        from ray.autoscaler.sdk import request_resources
+        from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+        if self._placed or self.room(bundle) >= count:
+            return
+        self.release()
+        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+        expiry: Any = ray.remote(_Expiry)
+        expiry = expiry.options(num_cpus=0, lifetime="detached", scheduling_strategy=here)
+        self._expiry = expiry.remote()
+        ray.get(self._expiry.__ray_ready__.remote())
+        request_resources(bundles=[bundle] * count, bundle_label_selectors=[self.selector] * count)
+        ray.get(self._expiry.withdraw_after.remote(seconds))
+
+    def release(self) -> None:
+        """Withdraw the request. Workers that exist, or wait for a node, keep their nodes."""
+        if self._expiry is not None:
+            import ray
+
+            _withdraw_request()
+            ray.kill(self._expiry)
+            self._expiry = None
+
+
+def _withdraw_request() -> None:
+    from ray.autoscaler.sdk import request_resources
+
+    request_resources(bundles=[])
+
+
+class _Expiry:
+    def withdraw_after(self, seconds: float) -> None:
+        def expire() -> None:
+            _withdraw_request()
+            os._exit(0)
+
+        threading.Timer(min(seconds, threading.TIMEOUT_MAX), expire).start()
+
+
+def unavailable(request: str, waited: float) -> ClusterError:
+    """The error for resources that did not come within `waited` seconds."""
+    import ray
+
+    have = ray.cluster_resources()
+    advice = "lower shards or resources, or raise the cluster's max_workers"
+    if any(_has_label(node, HAS_GPU_POOL) for node in _alive()):
+        advice += (
+            "; if `ray monitor` shows refused launches, set that node type's max_workers to 0 "
+            "(such as l4.max_workers), because the autoscaler does not try another by itself"
+        )
+    return ClusterError(
+        f"waited {duration(waited)} (resources.wait_seconds) for {request}, but the cluster has "
+        f"{have.get('CPU', 0):g} CPUs and {have.get('GPU', 0):g} GPUs in all; {advice}"
+    )
