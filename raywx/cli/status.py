@@ -1,4 +1,4 @@
-"""What a run folder holds, read without touching it."""
+"""The status command: it describes a run folder, and changes nothing in it."""
 
 import time
 
@@ -12,6 +12,7 @@ from raywx.tuning.sweep import Trial, table
 
 
 def status(run_dir: str) -> str:
+    """The text that says what is running in `run_dir`, and how far each stage has come."""
     root = Location.from_path(run_dir)
     if not (root / "run.json").exists():
         raise StorageError(f"{root}: is no run folder (no run.json); give the config's run_dir")
@@ -25,9 +26,7 @@ def status(run_dir: str) -> str:
         rows += [
             (f"step2, {name}", _training(root / parts["step2"] / name)) for name in parts["levels"]
         ]
-        written = sum(
-            len((root / "generate" / key).names()) - 1 for key in (root / "generate").names()
-        )
+        written = sum(file.endswith(".json") for file in (root / "generate").files())
         generated = folder.has("output/debiased.zarr") and folder.has("output/full.zarr")
         rows.append(
             (

@@ -24,7 +24,7 @@ from raywx.store.wavelets import WaveletStore, center_chunks
 from raywx.training.tasks import Member
 
 _SAMPLE_VALUES, _SAMPLE_STEPS = 2**30, (1460, 29_200)
-_LEVEL_GAINS = 0.5, 2.0  # past these, a level is too unlike the reference's for a factor to mend
+_LEVEL_GAINS = 0.5, 2.0  # a level that needs more differs too much for a factor to fix it
 _TRAINING_MEMBER = 2**32  # added to a member's number, so that no output repeats this noise
 
 
@@ -43,19 +43,33 @@ class _Sample:
 
 
 def sample_steps(manifest: Manifest) -> int:
-    """Times that each side gives: up to ten 3-hourly years, and fewer on a very large grid."""
+    """Times sampled from the GCM and from the reference: ten 3-hourly years, or fewer if large."""
     return int(np.clip(_SAMPLE_VALUES // (manifest.points * len(manifest.outputs)), *_SAMPLE_STEPS))
 
 
 def calibrate(plan: Plan, pool: WorkerPool, stage: Stage) -> None:
+    """Fit the calibration of one stage's output, or resume that work.
+
+    Args:
+        plan: The run's config and inputs.
+        pool: The workers.
+        stage: "debiased" after Step 1, or "full" after Step 2.
+    """
     folder = plan.folder(stage)
-    if (folder / "done").exists():
-        return
+    if not (folder / "done").exists():
+        _fit_stage(plan, pool, stage)
+        (folder / "done").write(b"")
+    # This also runs on a resume, since a job may be killed before it has removed them all.
+    (folder / "samples").remove()
+
+
+def _fit_stage(plan: Plan, pool: WorkerPool, stage: Stage) -> None:
+    folder = plan.folder(stage)
     manifest = plan.manifest("step1" if stage == "debiased" else "levels")
     if stage == "debiased":
-        extents = pool.map(None, partial(_extent, plan, manifest), plan.gcm)
+        ranges = pool.map(None, partial(_training_range, plan, manifest), plan.gcm)
         counts = [len(member.times) for member in plan.gcm]
-        write_fitted(folder, "extent", TrainingRange.merged(zip(extents, counts, strict=True)))
+        write_fitted(folder, "extent", TrainingRange.merged(zip(ranges, counts, strict=True)))
     elif manifest.calibrate and not arrays_file(folder, "levels").exists():
         wanted, made = pool.map(
             "full calibration, each level's variance", partial(_level_variance, plan), [True, False]
@@ -66,7 +80,9 @@ def calibrate(plan: Plan, pool: WorkerPool, stage: Stage) -> None:
         samples = _samples(plan, manifest, stage)
         items = [(i, part) for i, sample in enumerate(samples) for part in sample.store.unwritten()]
         pool.map(
-            f"{stage} calibration, sample", partial(_draw, plan, manifest, stage, samples), items
+            f"{stage} calibration, sample",
+            partial(_write_sample, plan, manifest, stage, samples),
+            items,
         )
         fit = partial(_fit, manifest.step1.harmonics, samples)
         drafts = pool.map(f"{stage} calibration, fit", fit, center_chunks(manifest.points))
@@ -74,8 +90,6 @@ def calibrate(plan: Plan, pool: WorkerPool, stage: Stage) -> None:
         width = NEIGHBORHOOD * ring_spacing(manifest.coarse_level) / manifest.resolution
         average = on_grids([((len(lat), len(lon)), width, manifest.region.width == 360)])
         write_fitted(folder, "calibration", Calibration.restrained(join(drafts), average))
-    (folder / "done").write(b"")
-    (folder / "samples").remove()
 
 
 def _samples(plan: Plan, manifest: Manifest, stage: Stage) -> list[_Sample]:
@@ -97,11 +111,13 @@ def _samples(plan: Plan, manifest: Manifest, stage: Stage) -> list[_Sample]:
         chosen = times[np.concatenate([np.arange(*piece) for piece in pieces])]
         location = plan.folder(stage) / "samples" / f"{i}.zarr"
         store = WaveletStore(location, chosen, manifest.points, variables, tuple(pairwise(ends)))
-        samples.append(_Sample(member, pieces, store))
+        samples.append(_Sample(member, pieces, store.as_stored()))
     return samples
 
 
-def _extent(plan: Plan, manifest: Manifest, member: Member, device: torch.device) -> TrainingRange:
+def _training_range(
+    plan: Plan, manifest: Manifest, member: Member, device: torch.device
+) -> TrainingRange:
     predictor, size = open_predictor(plan.root, manifest, device), manifest.chunk_steps
     pieces = spread(member.times, np.ones(len(member.times), bool), size, len(member.times))
     return TrainingRange.merged(
@@ -116,10 +132,10 @@ def _extent(plan: Plan, manifest: Manifest, member: Member, device: torch.device
 
 
 def _level_variance(plan: Plan, of_reference: bool, device: torch.device) -> np.ndarray:
-    """(level, variable), over the region.
+    """The variance (level, variable) over the region, of the reference or of the model.
 
-    Step 2 learnt from the reference's coarse levels. Driven by a GCM's, which are poorer at their
-    finest degrees, it gives less variance than it did in training.
+    Step 2 was trained on the reference's coarse levels. A GCM's are weaker at their highest
+    degrees, so with them Step 2 gives less variance than it did in training.
     """
     predictor, seed = open_predictor(plan.root, plan.manifest("step2"), device), plan.config.seed
     members = [
@@ -133,7 +149,7 @@ def _level_variance(plan: Plan, of_reference: bool, device: torch.device) -> np.
     return sizes.variance.mean(1)[:, : len(plan.config.variables)]
 
 
-def _draw(
+def _write_sample(
     plan: Plan,
     manifest: Manifest,
     stage: Stage,

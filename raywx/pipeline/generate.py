@@ -1,6 +1,7 @@
 """Generate: every test member through both steps, one chunk of the outputs at a time."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import astuple, dataclass
 from functools import partial
 
@@ -27,10 +28,11 @@ class _Job:
     manifest: Manifest
     stores: list[WaveletStore]
     outputs: dict[Stage, ZarrOutput]
-    marks: Location  # one file for each finished chunk, holding its Excess
+    marks: Location  # one file for each finished chunk, holding its RangeExceedance
 
 
 def planned_outputs(plan: Plan) -> dict[Stage, ZarrOutput]:
+    """The run's two outputs, whether or not they are written yet."""
     config, records = plan.config, plan.inputs.gcm_test
     if not records:
         raise ConfigError("gcm.test is empty, so there is nothing to generate; list a member there")
@@ -46,17 +48,22 @@ def planned_outputs(plan: Plan) -> dict[Stage, ZarrOutput]:
 
 
 def generate(plan: Plan, pool: WorkerPool) -> None:
+    """Write the outputs that the run folder lacks, going on from the last finished chunks."""
     folder, records = RunFolder(plan.root), plan.inputs.gcm_test
     outputs = {
         s: out for s, out in planned_outputs(plan).items() if not folder.has(f"output/{s}.zarr")
     }
     if not outputs:
+        (plan.root / "generate").remove()  # left by a job that was killed at its very end
         return
     product = next(iter(outputs.values())).product
-    key = key_of([plan.keys[f"output/{stage}.zarr"] for stage in outputs], product.chunk_steps)
-    marks = plan.root / "generate" / key
+    # A job killed between finishing its two outputs has marked the chunks of both.
+    marks = _marks(plan, STAGES, product.chunk_steps)
+    if not (marks / "begun").exists():
+        marks = _marks(plan, outputs, product.chunk_steps)
     if not (marks / "begun").exists() or not all(out.location.exists() for out in outputs.values()):
         marks.parent.remove()
+        marks = _marks(plan, outputs, product.chunk_steps)
         for output in outputs.values():
             output.discard()
             output.create()
@@ -90,6 +97,12 @@ def generate(plan: Plan, pool: WorkerPool) -> None:
     marks.parent.remove()
 
 
+def _marks(plan: Plan, stages: Iterable[Stage], chunk_steps: int) -> Location:
+    """The folder that marks the chunks which are finished in all of `stages`."""
+    keys = [plan.keys[f"output/{stage}.zarr"] for stage in stages]
+    return plan.root / "generate" / key_of(keys, chunk_steps)
+
+
 def _mark(piece: tuple[int, int, int]) -> str:
     return "{}-{}-{}.json".format(*piece)
 
@@ -105,6 +118,6 @@ def _write(job: _Job, piece: tuple[int, int, int], device: torch.device) -> Rang
         places = output.product.places(store.times[start:stop])
         for row, fields in zip(rows, predictor.outputs(stretch, stage, keys), strict=True):
             output.write(row, places, fields)
-    excess = predictor.excess(stretch)
-    (job.marks / _mark(piece)).write(json.dumps(astuple(excess)).encode())
-    return excess
+    exceedance = predictor.excess(stretch)
+    (job.marks / _mark(piece)).write(json.dumps(astuple(exceedance)).encode())
+    return exceedance

@@ -1,4 +1,4 @@
-"""Step 2: for each fine level in turn, the ridge start, the networks, then the noise."""
+"""Step 2: for each fine level in turn, fit the ridge regression, the networks and the noise."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,17 +22,32 @@ from raywx.training.coordinator import Watcher, settled, train
 from raywx.training.tasks import DownscaleTask, Levels
 
 _NOISE_VALUES, _NOISE_STEPS = 2**24, (256, 8192)  # the sample that the noise is fitted on
-_CHUNK_STEPS = 2048
 
 
 def step2(plan: Plan, pool: WorkerPool, folder: Location, watcher: Watcher | None = None) -> None:
-    if (folder / "done").exists():
-        return
+    """Train Step 2, or resume it.
+
+    Args:
+        plan: The run's config and inputs.
+        pool: The workers.
+        folder: Where the fitted parts and the scratch stores go.
+        watcher: Called with a level's history after each validation.
+    """
+    if not (folder / "done").exists():
+        _fit_levels(plan, pool, folder, watcher)
+        (folder / "done").write(b"")
+    # This also runs on a resume, since a job may be killed before it has removed them all.
+    for level in plan.layout.fine_levels:
+        for name in ("ridge", "predictions"):
+            (parts.level_folder(folder, level) / f"{name}.zarr").remove()
+
+
+def _fit_levels(plan: Plan, pool: WorkerPool, folder: Location, watcher: Watcher | None) -> None:
     config = plan.config
     predicted: dict[int, WaveletStore | None] = {}
     for level in plan.layout.fine_levels:
         files = parts.level_folder(folder, level)
-        task = _problem(plan, pool, folder, level, predicted)
+        task = _task(plan, pool, folder, level, predicted)
         predicted[level] = task.levels.predicted[level]
         if watcher or not settled(files, task.name, config.step2):
             train(task, pool, config.resources, files, watcher)
@@ -42,7 +57,6 @@ def step2(plan: Plan, pool: WorkerPool, folder: Location, watcher: Watcher | Non
         if needed and History.read(files / "training.json").best_step:
             predicted[level] = store = _store(plan, files, level, "predictions")
             if not store.is_complete():
-                store.create_part(0, _CHUNK_STEPS)
                 work = partial(_predict, task, files, store)
                 pool.map(f"{task.name}, predictions", work, center_chunks(store.centers))
                 store.publish()
@@ -50,29 +64,24 @@ def step2(plan: Plan, pool: WorkerPool, folder: Location, watcher: Watcher | Non
             work = partial(_fit_noise, plan, replace(task.levels, predicted=dict(predicted)), files)
             pool.map(f"{task.name}, noise", work, [level])
     if not plan.layout.fine_levels:
-        _units(plan, pool, folder)
-    (folder / "done").write(b"")
-    for level in plan.layout.fine_levels:
-        for name in ("ridge", "predictions"):
-            _store(plan, parts.level_folder(folder, level), level, name).location.remove()
+        _standardizer(plan, pool, folder)
 
 
-def _problem(
+def _task(
     plan: Plan,
     pool: WorkerPool,
     folder: Location,
     level: int,
     predicted: dict[int, WaveletStore | None],
 ) -> DownscaleTask:
-    """What the shards train on at one level, given the predictions of the levels above."""
+    """What the shards train on at one level, given the predictions of the coarser levels."""
     config, files, name = plan.config, parts.level_folder(folder, level), f"step 2, level {level}"
     above = dict(predicted) if config.step2.mode == "sequential" else {}
-    levels = Levels(plan.layout, plan.reference.store, _units(plan, pool, folder), above)
+    levels = Levels(plan.layout, plan.reference.store, _standardizer(plan, pool, folder), above)
     ridge = _store(plan, files, level, "ridge") if config.step2.closed_form else None
     if ridge and not ridge.is_complete():
-        ridge.create_part(0, _CHUNK_STEPS)
         work = partial(_fit_ridge, levels, FineLevel(plan.layout, level), ridge)
-        weights = pool.map(f"{name}, closed-form start", work, center_chunks(ridge.centers))
+        weights = pool.map(f"{name}, ridge regression", work, center_chunks(ridge.centers))
         arrays_file(files, "ridge").write_arrays({"weights": np.concatenate(weights)})
         ridge.publish()
     spec = parts.downscale_spec(plan.layout, len(config.variables), config.step2, level)
@@ -83,12 +92,13 @@ def _problem(
 def _store(plan: Plan, files: Location, level: int, name: str) -> WaveletStore:
     """One level's standardised predictions for the reference's times."""
     times, centers = plan.reference.times, len(plan.layout.patches[level])
+    variables, whole = tuple(plan.config.variables), ((0, len(times)),)
     return WaveletStore(
-        files / f"{name}.zarr", times, centers, tuple(plan.config.variables), ((0, len(times)),)
-    )
+        files / f"{name}.zarr", times, centers, variables, whole, by_centers=True
+    ).as_stored()
 
 
-def _units(plan: Plan, pool: WorkerPool, folder: Location) -> Standardizer:
+def _standardizer(plan: Plan, pool: WorkerPool, folder: Location) -> Standardizer:
     if not arrays_file(folder, "units").exists():
         found = pool.map(
             None, partial(_measure, plan.reference.store), center_chunks(len(plan.layout))
@@ -105,9 +115,9 @@ def _fit_ridge(
     levels: Levels, fine: FineLevel, store: WaveletStore, chunk: slice, device: torch.device
 ) -> np.ndarray:
     cones = fine.cones[chunk]
-    held, first = np.unique(cones), fine.layout.span(fine.level).start
+    loaded, first = np.unique(cones), fine.layout.span(fine.level).start
     target = levels.truth(np.arange(first + chunk.start, first + chunk.stop))
-    weights, predictions = fit_ridge(target, levels.read(held), held, cones, store.times)
+    weights, predictions = fit_ridge(target, levels.read(loaded), loaded, cones, store.times)
     store.write_centers(chunk, predictions)
     return weights
 
@@ -120,8 +130,8 @@ def _predict(
     predictions = task.levels.read(centers)
     own = slice(*map(int, np.searchsorted(spec.centers, [centers[0], centers[-1] + 1])))
     if own.start < own.stop and (networks := parts.read_networks(files, spec, own)):
-        held = spec.needs(own)
-        increments = networks.increments(task.levels.read(held), held, store.times, device)
+        loaded = spec.needs(own)
+        increments = networks.increments(task.levels.read(loaded), loaded, store.times, device)
         predictions[spec.centers[own] - centers[0]] += increments
     store.write_centers(chunk, predictions)
 
@@ -129,7 +139,7 @@ def _predict(
 def _fit_noise(
     plan: Plan, levels: Levels, files: Location, level: int, device: torch.device
 ) -> None:
-    """Fit on the validation times, and on as many training times as a short record needs besides.
+    """Fit a level's noise on the validation times, or on all times if those are too few.
 
     The ridge's predictions are held out at all times; the networks' only at the validation ones.
     """

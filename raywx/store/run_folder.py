@@ -1,18 +1,17 @@
-"""A run folder's results, and what keeps them true to its config.
+"""A run folder's results, and the record of which config they belong to.
 
 Work in progress and models live in folders named by a *key*: a hash of everything that they depend
-on. A change therefore makes new folders and cannot meet stale ones. Results have fixed names, so
-run.json records their keys, and outdated ones move to `previous/`.
+on. A change therefore makes new folders and never reuses stale ones. Results have fixed names,
+so run.json records their keys, and outdated ones move to `previous/`.
 """
 
 import hashlib
 import json
 from typing import Any
 
-import yaml
-
 from raywx.errors import StorageError
 from raywx.progress import log
+from raywx.store.config_change import describe_change
 from raywx.store.storage import Location
 
 PREVIOUS = "previous"
@@ -30,7 +29,7 @@ OWN_NAMES = _OWN_FILES + _OWN_FOLDERS
 
 
 def key_of(*values: Any) -> str:
-    """A hash of JSON values, to which 2 and 2.0 are the same."""
+    """A hash of JSON values. The numbers 2 and 2.0 hash alike."""
     numbers = json.loads(json.dumps(values), parse_float=_plain_number)
     return hashlib.sha256(json.dumps(numbers, sort_keys=True).encode()).hexdigest()[:16]
 
@@ -69,20 +68,29 @@ class RunFolder:
         return (self.root / RESULTS[result]).exists()
 
     def adopt(self, keys: dict[str, str], parts: dict[str, Any], config: str) -> None:
-        """Make the folder that of a config whose results have `keys`. Nothing finished is lost."""
+        """Switch the folder to a config. Outdated results move to `previous/` if they are finished.
+
+        Args:
+            keys: The key of each of RESULTS under this config.
+            parts: The folders of this config's work, for `raywx status`.
+            config: The config's YAML.
+        """
         state = self.state()
         self._finish_move(state)
         stale = [name for name, key in state["keys"].items() if keys[name] != key]
+        if any(name.startswith("output/") for name in stale):
+            # These marks say which chunks of the outputs exist, so they must go before the chunks.
+            (self.root / "generate").remove()
         if finished := [name for name in stale if self.has(name)]:
             numbers = [int(name) for name in (self.root / PREVIOUS).names() if name.isdigit()]
             place = f"{PREVIOUS}/{max(numbers, default=0) + 1}"
-            (self.root / place / "config.yaml").write(state["config"].encode())
             state["moving"] = {"to": place, "results": finished}
             self._record.write_record("run", state)
             self._finish_move(state)
+            same_inputs = state["parts"].get("prepared") == parts.get("prepared")
             log.warning(
                 "%s; moved the earlier %s to %s",
-                _change(state["config"], config),
+                describe_change(state["config"], config, stale, same_inputs),
                 ", ".join(finished),
                 self.root / place,
             )
@@ -95,20 +103,8 @@ class RunFolder:
 
     def _finish_move(self, state: dict[str, Any]) -> None:
         if moving := state["moving"]:
+            (self.root / moving["to"] / "config.yaml").write(state["config"].encode())
             for name in moving["results"]:
                 (self.root / name).move(self.root / moving["to"] / name)
             state["moving"] = None
             self._record.write_record("run", state)
-
-
-def _change(before: str, after: str) -> str:
-    """What differs between two configs' YAML, in words."""
-
-    def differing(old: Any, new: Any, key: str) -> list[str]:
-        if isinstance(old, dict) and isinstance(new, dict):
-            return [k for n in new for k in differing(old.get(n), new[n], f"{key}.{n}".lstrip("."))]
-        harmless = key.startswith(("run_dir", "shards", "resources", "tune"))
-        return [] if old == new or harmless else [key]
-
-    keys = differing(yaml.safe_load(before), yaml.safe_load(after), "")
-    return f"the config has changed in {', '.join(keys)}" if keys else "an input has changed"

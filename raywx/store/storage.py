@@ -1,7 +1,9 @@
 """Files and folders on disk or behind an fsspec URL, written atomically and read with checks."""
 
+import errno
 import json
 import os
+import re
 import uuid
 import zlib
 from collections.abc import Iterator, Mapping
@@ -15,13 +17,13 @@ import numpy as np
 import safetensors.numpy
 
 from raywx.config.secrets import without_secrets
-from raywx.errors import DamageError, RaywxError, StorageError
+from raywx.errors import ConfigError, DamageError, RaywxError, StorageError
 
 # The version of each stored format. docs/formats.md describes them.
 FORMATS = {
     "run": 1,
     "model": 1,
-    "wavelets": 1,
+    "wavelets": 2,
     "arrays": 1,
     "checkpoint": 1,
     "training": 1,
@@ -34,10 +36,13 @@ FORMATS = {
     "catalogue": 1,
 }
 _S3_OPTIONS = {
-    # Other processes write to the same folder, so a cached listing would lie.
+    # Other processes write to the same folder, so a cached listing would be out of date.
     "use_listings_cache": False,
+    # s3fs does not retry a broken download on its concurrent path, which also costs a HEAD a file.
+    "max_concurrency": 1,
     "config_kwargs": {"retries": {"max_attempts": 4, "mode": "standard"}, "read_timeout": 60},
 }
+_VARIABLE = re.compile(r"\$(?:([A-Za-z_]\w*)|\{([A-Za-z_]\w*)\})")
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,18 @@ class Location:
 
     @classmethod
     def from_path(cls, path: str | os.PathLike[str]) -> "Location":
-        text = os.fspath(path).removeprefix("file://")
+        """The location of a path or URL as a user gives it, with `~` and `$NAME` expanded.
+
+        A `$` in the name of a file or folder that exists is left as it is.
+
+        Raises:
+            ConfigError: If the path names an environment variable that is unset or empty.
+        """
+        return cls._from_expanded(_expand_variables(os.fspath(path)))
+
+    @classmethod
+    def _from_expanded(cls, text: str) -> "Location":
+        text = text.removeprefix("file://")
         return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))
 
     def __truediv__(self, name: str) -> "Location":
@@ -80,7 +96,7 @@ class Location:
 
     @contextmanager
     def reaching(self, verb: str) -> Iterator[tuple[Any, str]]:
-        """Yields the file system and the path, and turns its failures into one line."""
+        """Yield the file system and the path, and turn a failure to `verb` into a StorageError."""
         try:
             found = fsspec.core.url_to_fs(self.url, **self._options)
         except (ImportError, ValueError) as error:
@@ -97,7 +113,7 @@ class Location:
             if missing := isinstance(error, FileNotFoundError):
                 cause = "it, or its folder or bucket, does not exist"
             raise (DamageError if missing else StorageError)(
-                f"{self}: cannot {verb}: {cause or type(error).__name__}; mend that and run the "
+                f"{self}: cannot {verb}: {cause or type(error).__name__}; fix that and run the "
                 "same command again"
             ) from error
 
@@ -114,7 +130,7 @@ class Location:
             return fs.isdir(path)
 
     def names(self) -> list[str]:
-        """What the folder holds; nothing, if it does not exist."""
+        """The sorted names in this folder. A folder that does not exist has none."""
         with self.reaching("list") as (fs, path):
             try:
                 entries = [entry.rstrip("/") for entry in fs.ls(path, detail=False)]
@@ -122,12 +138,29 @@ class Location:
                 return []
             return sorted(entry.rsplit("/", 1)[-1] for entry in entries if entry != path)
 
+    def files(self) -> list[str]:
+        """The relative paths of all files in this folder and below it."""
+        with self.reaching("list") as (fs, path):
+            return [file[len(path) + 1 :] for file in fs.find(path)]
+
+    def read_range(self, start: int, stop: int) -> bytes:
+        """The bytes from `start` to `stop`. There are fewer if the file is too short or missing."""
+        with self.reaching("read") as (fs, path):
+            try:
+                return fs.cat_file(path, start=start, end=stop)
+            except OSError as error:
+                # s3fs reports a range that starts past the end as an invalid argument.
+                past_end = error.errno == errno.EINVAL and fs.size(path) <= start
+                if past_end or isinstance(error, FileNotFoundError):
+                    return b""
+                raise
+
     def read(self) -> bytes:
         with self.reaching("read") as (fs, path):
             return fs.cat_file(path)
 
     def write(self, content: bytes, *, exclusive: bool = False) -> bool:
-        """Write all or nothing. With `exclusive`, leave an existing file alone and return False."""
+        """Write atomically. With `exclusive`, leave an existing file alone and return False."""
         with self.reaching("write") as (fs, path):
             try:
                 if self.is_local:
@@ -168,7 +201,10 @@ class Location:
         return zarr.storage.FsspecStore.from_url(self.url, storage_options=self._options)
 
     def read_zarr(self, index: tuple[Any, ...], remade: "Location") -> np.ndarray:
-        """Part of the array here. Its fill value is NaN, so no missing chunk passes for data."""
+        """Read `index` of the Zarr array here, which belongs to the store `remade`.
+
+        The array's fill value must be NaN, so that a missing chunk is detected.
+        """
         import zarr
 
         with self.reaching("read"):
@@ -178,11 +214,15 @@ class Location:
             except (ValueError, RuntimeError):  # a failed checksum, or missing metadata
                 values = np.array(np.nan)
         if not np.isfinite(values).all():
-            raise StorageError(
-                f"{self}: a chunk is missing or half-written; delete {remade} and run the same "
-                "command again"
-            )
+            raise self.lost_chunk(remade)
         return values
+
+    def lost_chunk(self, store: "Location") -> StorageError:
+        """The error for a bad chunk here, in a `store` that raywx can make again."""
+        return StorageError(
+            f"{self}: a chunk is missing or half-written; delete {store} and run the same "
+            "command again"
+        )
 
     def write_record(
         self, kind: str, values: Mapping[str, Any], *, exclusive: bool = False
@@ -230,6 +270,30 @@ class Location:
 
     def damaged(self, cause: str) -> DamageError:
         return DamageError(f"{self}: is damaged: {cause}; restore it, or use a new run_dir")
+
+
+def _expand_variables(path: str) -> str:
+    def exists(text: str) -> bool:
+        with suppress(StorageError):  # "$BUCKET", for one, is not a valid name on S3
+            return Location._from_expanded(text).exists()
+        return False
+
+    def value(match: re.Match[str]) -> str:
+        name = match[1] or match[2]
+        if not os.environ.get(name):
+            raise ConfigError(
+                f"{without_secrets(path)}: the environment variable {name} is not set; set it, "
+                "or write the path out"
+            )
+        return os.environ[name]
+
+    if not _VARIABLE.search(path) or exists(path):
+        return path
+    done: list[str] = []
+    for name in path.split("/"):
+        literal = not _VARIABLE.search(name) or exists("/".join([*done, name]))
+        done.append(name if literal else _VARIABLE.sub(value, name))
+    return "/".join(done)
 
 
 def _write_local(path: Path, content: bytes, exclusive: bool) -> None:

@@ -21,6 +21,8 @@ from tests import tiny
 from tests.sphere.winds import analyze_winds
 from tests.tiny import assert_same_fields, opened, run_here, weather
 
+pytestmark = pytest.mark.slow
+
 QUICK = ("fine_level=4", "step1.steps=0", "step2.steps=0")
 
 
@@ -70,7 +72,8 @@ def test_a_changed_config_keeps_the_earlier_results_and_what_it_does_not_touch(
         "report.html",
         "scores.json",
     ]
-    assert os.listdir(earlier / "output") == ["full.zarr"] and not (copied / "scores.json").exists()
+    assert os.listdir(earlier / "output") == ["full.zarr"]
+    assert not (copied / "scores.json").exists()
     assert (len(os.listdir(copied / "step1")), len(os.listdir(copied / "step2"))) == (1, 2)
     old = opened(finished / "output/full.zarr")
     assert old.identical(opened(earlier / "output/full.zarr"))
@@ -109,10 +112,8 @@ def test_an_interrupted_move_is_finished(data, copied, monkeypatch):
         counted(patch, Location, "move", stop_at=2)
         run_here(data, copied, "prepare", "seed=1")
     run_here(data, copied, "generate")
-    assert (
-        len(os.listdir(copied / "previous/1")) == 5
-        and (copied / "output/debiased.zarr/zarr.json").exists()
-    )
+    assert len(os.listdir(copied / "previous/1")) == 5
+    assert (copied / "output/debiased.zarr/zarr.json").exists()
 
 
 @pytest.mark.parametrize(("module", "folder"), [(prepare, "prepared"), (generate, "output")])
@@ -128,7 +129,7 @@ def test_prepare_and_generate_resume_where_they_stopped(
         run_here(data, copied, "generate")
     assert not list((copied / folder).glob("*/zarr.json"))
     run_here(data, copied, "generate")
-    assert len(calls) == 1 + (8 if module is prepare else 2)
+    assert len(calls) == 1 + (4 if module is prepare else 2)
     assert opened(copied / "output/full.zarr").identical(opened(finished / "output/full.zarr"))
 
 
@@ -245,7 +246,7 @@ def test_a_gcm_of_one_season_meets_the_reference_in_that_season(data):
     assert set(inputs.reference.times.month()) == {6, 7, 8}
 
 
-def test_the_paper_preset_has_no_start_no_noise_and_no_calibration(data, tmp_path):
+def test_the_paper_preset_has_no_linear_correction_no_noise_and_no_calibration(data, tmp_path):
     options = ("preset=paper", "fine_level=4", "step1.steps=0", "step2.steps=2", "step2.halo=1")
     model, gcm = (
         raywx.load(run_here(data, tmp_path / "run", "step2", *options)),

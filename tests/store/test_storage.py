@@ -5,73 +5,39 @@ import json
 import threading
 import urllib.parse
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import numpy as np
 import pytest
 import s3fs
-import zarr
 
-from raywx.data.times import TimeAxis
-from raywx.errors import StorageError
+from raywx.errors import ConfigError, StorageError
 from raywx.store import lock
 from raywx.store.history import Checkpoints, History
 from raywx.store.storage import Location
-from raywx.store.wavelets import WaveletStore
-
-VALUES = np.random.default_rng(0).standard_normal((150, 2, 1500)).astype(np.float32)
+from tests.store.test_wavelets import VALUES, empty, finish
 
 
-@pytest.fixture(params=["disk", "s3"])
-def root(request, tmp_path):
-    return (
-        Location.from_path(tmp_path if request.param == "disk" else request.getfixturevalue("s3"))
-        / "run"
-    )
+def test_variables_in_a_path_are_expanded_or_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("RUNS", str(tmp_path))
+    monkeypatch.setenv("BLANK", "")
+    monkeypatch.delenv("UNSET", raising=False)
+    for path in ("$RUNS/a", "${RUNS}/a"):
+        assert Location.from_path(path).url == f"{tmp_path}/a"
+    for name in ("UNSET", "BLANK"):
+        with pytest.raises(ConfigError, match=f"variable {name} is not set"):
+            Location.from_path(f"{tmp_path}/${name}/out.zarr")
 
 
-def written(location):
-    times = TimeAxis(np.arange(1500) * 3600, "noleap", 3600)
-    store = WaveletStore(location, times, 150, ("a", "b"), ((0, 1100), (1100, 1500)))
-    for part, (start, stop) in enumerate(store.parts):
-        assert not store.is_complete() and store.unwritten() == [0, 1][part:]
-        store.write_part(part, np.array_split(VALUES[..., start:stop], 7, axis=-1))
-    store.publish()
-    return store
+def test_an_existing_folder_keeps_the_dollar_in_its_name(root, monkeypatch):
+    monkeypatch.setenv("RUNS", "elsewhere")
+    (root / "$RUNS/file").write(b"x")
+    for name in ("$RUNS/file", "$RUNS/new.zarr", "costs$"):
+        assert Location.from_path((root / name).url) == root / name
 
 
-def test_a_store_gives_back_any_centers_and_times(root):
-    store, centers = written(root), np.array([3, 70, 149])
-    assert replace(store, parts=()).as_stored() == store
-    np.testing.assert_array_equal(store.read(centers, 1000, 1200), VALUES[centers, :, 1000:1200])
-
-
-def test_a_read_touches_only_the_chunks_of_its_centers(tmp_path, monkeypatch):
-    store, keys, get = written(Location.from_path(tmp_path)), [], zarr.storage.LocalStore.get
-    monkeypatch.setattr(
-        zarr.storage.LocalStore,
-        "get",
-        lambda s, key, *a, **k: keys.append(key) or get(s, key, *a, **k),
-    )
-    store.read(np.array([64, 100]))
-    assert {key.split("/")[1] for key in keys if key.startswith("c/")} == {"1"}
-
-
-@pytest.mark.parametrize("damage", ["missing", "cut", "empty", "flipped"])
-def test_a_bad_chunk_is_an_error_and_never_zeros(root, damage):
-    store, chunk = written(root), root / "part-000000/c/1/0/0"
-    content = chunk.read()
-    chunk.remove()
-    if damage != "missing":
-        chunk.write(
-            {
-                "cut": content[:999],
-                "empty": b"",
-                "flipped": content[:999] + b"\0\1" + content[1001:],
-            }[damage]
-        )
-    with pytest.raises(StorageError, match="part-000000: a chunk is missing or half-written"):
-        store.read()
+def test_a_variable_may_name_a_bucket(s3, monkeypatch):
+    monkeypatch.setenv("BUCKET", s3.removeprefix("s3://"))
+    assert Location.from_path("s3://$BUCKET/run").url == f"{s3}/run"
 
 
 def test_arrays_are_checked_and_newer_formats_refused(root):
@@ -110,8 +76,9 @@ def test_of_many_contenders_one_gets_the_lock(root):
 
     for _ in range(2):
         with ThreadPoolExecutor(6) as pool:
-            (winner,) = filter(None, pool.map(attempt, [lock.Lock(root) for _ in range(6)]))
-        winner.release()
+            winners = list(filter(None, pool.map(attempt, [lock.Lock(root) for _ in range(6)])))
+        assert len(winners) == 1
+        winners[0].release()
 
 
 def test_a_job_on_another_machine_holds_the_lock_only_while_it_beats(root, monkeypatch):
@@ -135,9 +102,12 @@ def test_a_job_on_another_machine_holds_the_lock_only_while_it_beats(root, monke
 
 @pytest.fixture
 def failures(s3, moto_endpoint, monkeypatch):
-    """Puts a server in front of moto that fails each distinct request `failures["each"]` times."""
+    """Puts a server in front of moto that fails each distinct request `failures["each"]` times.
+
+    It also breaks off the next `failures["cut"]` downloads halfway.
+    """
     plan, seen, target = (
-        {"each": 0, "made": 0},
+        {"each": 0, "made": 0, "cut": 0},
         collections.Counter(),
         urllib.parse.urlsplit(moto_endpoint),
     )
@@ -167,6 +137,9 @@ def failures(s3, moto_endpoint, monkeypatch):
             for header in headers:
                 self.send_header(*header)
             self.end_headers()
+            if self.command == "GET" and plan["cut"]:
+                plan["cut"] -= 1
+                content, self.close_connection = content[: len(content) // 2], True
             self.wfile.write(b"" if self.command == "HEAD" else content)
 
         do_GET = do_PUT = do_HEAD = do_POST = do_DELETE = answer
@@ -186,12 +159,22 @@ def failures(s3, moto_endpoint, monkeypatch):
 
 def test_passing_s3_errors_are_retried(s3, failures):
     failures["each"] = 2
-    np.testing.assert_array_equal(written(Location.from_path(s3) / "store").read(), VALUES)
-    assert failures["made"] > 20
+    np.testing.assert_array_equal(finish(empty(Location.from_path(s3) / "store")).read(), VALUES)
+    assert failures["made"] >= 6
+
+
+def test_a_broken_download_of_a_large_file_is_retried(s3, failures, monkeypatch):
+    file, content = Location.from_path(s3) / "large", bytes(range(256)) * 16
+    file.write(content)
+    with file.reaching("read") as (fs, _):
+        monkeypatch.setattr(fs, "default_block_size", 1024)  # what s3fs takes to be large
+    failures["cut"] = 1
+    assert file.read() == content
+    assert failures["cut"] == 0
 
 
 def test_lasting_s3_errors_are_named_and_never_taken_for_absence(s3, failures):
-    store = written(Location.from_path(s3) / "store")
+    store = finish(empty(Location.from_path(s3) / "store"))
     failures["each"] = 10**6
     for call in (store.read, store.is_complete, store.location.names, store.publish):
         with pytest.raises(StorageError, match=rf"{s3}/store.*: cannot \w+: .*(unwell|Internal)"):
