@@ -1,8 +1,8 @@
-"""The one family of errors that a user can mend. Any other exception is a bug in raywx."""
+"""The one family of errors that a user can fix. Any other exception is a bug in raywx."""
 
 
 class RaywxError(Exception):
-    """Something the user can mend. The message is one line: the file, the cause and the mend."""
+    """Something the user can fix. The message is one line: the file, the cause and the fix."""
 
 
 class ConfigError(RaywxError):
@@ -18,7 +18,7 @@ class StorageError(RaywxError):
 
 
 class DamageError(StorageError):
-    """A stored file is missing or corrupt, as against out of reach."""
+    """A stored file is missing or corrupt. An outage or a refusal is a plain StorageError."""
 
 
 class ClusterError(RaywxError):
@@ -30,4 +30,4 @@ class TrainingError(RaywxError):
 
 
 class RaywxWarning(UserWarning):
-    """A result is valid, but rests on less than the user may assume."""
+    """A result is valid, but has a limitation that the user should know of."""

@@ -13,6 +13,7 @@ Advance = Callable[[int, str], None]
 
 
 def duration(seconds: float) -> str:
+    """A time span as text, in seconds, minutes or hours."""
     if seconds < 90:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
@@ -20,7 +21,16 @@ def duration(seconds: float) -> str:
 
 @contextmanager
 def progress(title: str, total: int, done: int = 0) -> Iterator[Advance]:
-    """Yields a function that takes the count done so far and a remark."""
+    """Show the progress of a piece of work, and log its duration at the end.
+
+    Args:
+        title: The work's name.
+        total: How many items it has.
+        done: How many were finished before this call.
+
+    Yields:
+        A function to call with the number of items finished so far, and a remark.
+    """
     began = time.monotonic()
     on_terminal = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
     with _bar(title, total, done) if on_terminal else _lines(title, total) as advance:
@@ -54,7 +64,7 @@ def _lines(title: str, total: int) -> Iterator[Advance]:
     def advance(count: int, remark: str) -> None:
         nonlocal last, first
         now = time.monotonic()
-        # The pace counts from the first result, which also had to wait for the workers' start.
+        # The rate is measured from the first result on, to leave out the workers' start-up.
         first = first or (now, count)
         if now - last >= _SECONDS_BETWEEN_LINES and count < total:
             parts = [f"{count}/{total}"]

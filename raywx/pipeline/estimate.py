@@ -1,5 +1,6 @@
 """What a run will need, from its sizes alone. `jobs/benchmark.py --scale` tests the figures."""
 
+import math
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,18 +12,33 @@ from raywx.execution.cluster import cores, in_submitted_job
 from raywx.inference.parts import debias_spec, downscale_spec
 from raywx.pipeline.calibrate import sample_steps
 from raywx.pipeline.plan import Plan
-from raywx.store.wavelets import CHUNK_CENTERS
+from raywx.pipeline.prepare import stores
+from raywx.progress import log
+from raywx.store.wavelets import CHUNK_CENTERS, center_chunks
 from raywx.training.partition import Partition
 from raywx.training.tasks import WindowBatcher
 
 _PROCESS = 330 * 2**20  # a process that has imported torch and raywx, measured
 _COMPRESSED = 0.95  # of float32 weather under Blosc, measured on the SPEEDY case's outputs
 _MOST_POINTS = 721 * 1440
+# Past these, a run on S3 draws a warning.
+_MANY_OBJECTS = 1_000_000
+_MANY_REQUESTS = 1_000_000
+_LARGE_WEIGHTS = 8e9  # bytes: half the memory of a small GPU node
 
 
 @dataclass(frozen=True)
 class Need:
-    """One training: how many centers have networks, and the bytes of its largest shard."""
+    """What one training needs.
+
+    Attributes:
+        stage: "step1" or "step2".
+        name: The training's name in logs.
+        centers: How many centers have networks.
+        shards: How many shards share them.
+        memory: The peak bytes of the largest shard.
+        weights: The bytes of all its networks' weights.
+    """
 
     stage: str
     name: str
@@ -33,7 +49,14 @@ class Need:
 
 
 def need(batcher: WindowBatcher, truth: int, shards: int, block: float) -> Need:
-    """`truth` counts the reference's times, and `block` is `resources.block_mb`."""
+    """Estimate one training.
+
+    Args:
+        batcher: The training's networks and input members.
+        truth: The number of times in the reference.
+        shards: The most shards that may be used.
+        block: `resources.block_mb`.
+    """
     spec = batcher.spec
     partition = Partition.from_batcher(batcher, shards, block)
     series = 4 * spec.variables
@@ -46,14 +69,14 @@ def need(batcher: WindowBatcher, truth: int, shards: int, block: float) -> Need:
 
     def memory(shard: int) -> float:
         own = partition.own(shard)
-        count, held = own.stop - own.start, len(spec.needs(own))
+        count, loaded = own.stop - own.start, len(spec.needs(own))
         near = count + len(partition.imports(shard))
-        inputs = held * (
+        inputs = loaded * (
             train.index.size * (1 + sampled / batcher.batches_in_an_epoch) + validation.index.size
         )
         targets = near * truth * (1 + (getattr(spec.settings, "loss", "") == "output_weighted"))
         kept = inputs + (targets if paired else 2 * count * validation.valid.size)
-        loading = 6 * min(CHUNK_CENTERS, held) * max(longest, truth)
+        loading = 6 * min(CHUNK_CENTERS, loaded) * max(longest, truth)
         state = 4 * 6 * spec.network.size * (1 if shared else count)
         working = min(2 * block * 2**20, 2000 * count * batch)
         return (
@@ -74,7 +97,7 @@ def need(batcher: WindowBatcher, truth: int, shards: int, block: float) -> Need:
 
 
 def needs(plan: Plan) -> list[Need]:
-    """Step 1's, then each fine level's. Without `shards`, it assumes one for each core here."""
+    """Step 1's needs, then each fine level's. The default is one shard for each core here."""
     config, variables = plan.config, len(plan.config.variables)
     shards = config.shards or max(cores() // config.resources.cpus, 1)
     batchers = []
@@ -109,14 +132,50 @@ def storage(plan: Plan, trainings: list[Need]) -> dict[str, int]:
     )
     fitted = 4 * (60 * variables * len(layout) + 160 * channels * manifest.points)
     return {
-        "wavelet stores": int(4 * _COMPRESSED * variables * (coarse + fine)),
-        "model": fitted + noise * plan.config.step2.noise + sum(one.weights for one in trainings),
+        "wavelet stores": 4 * variables * (coarse + fine),
+        "network weights": sum(one.weights for one in trainings),
+        "rest of the model": fitted + noise * plan.config.step2.noise,
         "outputs": int(4 * _COMPRESSED * channels * manifest.points * fields),
     }
 
 
+def objects(plan: Plan) -> dict[str, int]:
+    """Files, or S3 objects, in the two large parts of the finished run folder."""
+    prepared = {store.location: store.object_count() for _, _, store in stores(plan, True)}
+    manifest, output = plan.manifest(), plan.config.output
+    steps = output.chunk_steps or manifest.chunk_steps
+    chunks = sum(math.ceil(len(record.times) / steps) for record in plan.inputs.gcm_test)
+    return {
+        "wavelet stores": sum(prepared.values()),
+        "outputs": chunks * len(manifest.outputs) * (1 + output.realisations),
+    }
+
+
+def s3_warnings(plan: Plan, trainings: list[Need]) -> list[str]:
+    """What would make a run on a cluster fail or crawl. Its nodes' sizes are not known here."""
+    warnings = []
+    if (weights := sum(one.weights for one in trainings)) > _LARGE_WEIGHTS:
+        warnings.append(
+            f"the networks have {size(weights)} of weights, and every worker that calibrates or "
+            "generates must hold them all in memory; set step1.share_weights and "
+            "step2.share_weights to true, narrow the region or lower fine_level"
+        )
+    if (count := sum(objects(plan).values())) > _MANY_OBJECTS:
+        warnings.append(
+            f"the run will write about {count:,} objects; raise output.chunk_steps, or use fewer "
+            "members or realisations"
+        )
+    reference = plan.reference.store
+    if (requests := len(center_chunks(reference.centers)) * len(reference.parts)) > _MANY_REQUESTS:
+        warnings.append(
+            f"training reads the reference several times, at about {requests:,} requests each "
+            "time; narrow the region, lower fine_level or shorten reference.train"
+        )
+    return warnings
+
+
 def scratch(plan: Plan) -> int:
-    """The most bytes stored for a while: Step 2's predictions, or a calibration's sample."""
+    """The peak bytes of temporary data: Step 2's predictions, or a calibration's sample."""
     manifest, layout, truth = plan.manifest(), plan.layout, len(plan.reference.times)
     predictions = 2 * (len(layout) - len(layout.coarse)) * len(manifest.variables) * truth
     sides = truth, sum(len(member.times) for member in plan.gcm)
@@ -125,10 +184,11 @@ def scratch(plan: Plan) -> int:
         * manifest.points
         * len(manifest.outputs)
     )
-    return int(4 * _COMPRESSED * max(predictions, sample * manifest.calibrate))
+    return 4 * max(predictions, sample * manifest.calibrate)
 
 
 def size(count: float) -> str:
+    """A number of bytes as text, such as "1.5 GB"."""
     for unit in ("kB", "MB", "GB"):
         count /= 1000
         if count < 999.5:
@@ -144,12 +204,20 @@ def machine_memory() -> int:
 
 
 def refuse_too_large(plan: Plan, trainings: list[Need]) -> None:
-    """Stop a run that cannot fit. A local run folder means one machine, which is this one."""
+    """Refuse a run that cannot fit on this machine, and warn of one that is too large for S3.
+
+    Raises:
+        ConfigError: If the output grid is too large, or if the run folder is local and the run
+            needs more memory or disk than this machine has.
+    """
     if (points := plan.manifest().points) > _MOST_POINTS:
         raise ConfigError(
             f"the output grid has {points:,} points, past the limit of {_MOST_POINTS:,} "
             "(the globe at 0.25 degrees); raise output.resolution or narrow the region"
         )
+    if not plan.root.is_local:
+        for warning in s3_warnings(plan, trainings):
+            log.warning("%s", warning)
     if not plan.root.is_local or in_submitted_job():
         return
     for one in trainings:

@@ -1,5 +1,6 @@
-"""Cones of influence: the centers that each center's model reads, and those its losses touch.
+"""Cones of influence: the centers that each center's model reads, and those its loss compares.
 
+The paper introduces them in Section 2 (Methods), without listing their centers.
 A cone lists its centers in the same compass order everywhere, so that centers can share weights.
 """
 
@@ -30,10 +31,10 @@ def _stencil(layout: Layout, centers: np.ndarray, level: int, offsets: np.ndarra
     # Columns crowd towards the poles, so a step east skips some of them.
     stride = np.round(1 / np.maximum(np.cos(np.radians(layout.lat[centers, None])), 1e-9))
     stride = np.minimum(stride, max(1, round(60 / spacing)))
-    # The nudge breaks ties between equally near centers alike on every machine.
+    # The small offset breaks ties between equally near centers the same way on every machine.
     lon = layout.lon[centers, None] + (offsets[:, 1] * stride + 1e-4) * spacing
     span = layout.span(level)
-    # Lifted off the pole, the last ring's repeated centers become distinct.
+    # The last ring's centers all lie on the south pole. Moving them off it makes them distinct.
     tree = KDTree(_vectors(np.maximum(layout.lat[span], -89.99), layout.lon[span]))
     lat = np.where(np.abs(lat + 90) < 0.01, -89.99, lat + 1e-5)
     return span.start + tree.query(_vectors(lat, lon))[1]
@@ -42,8 +43,8 @@ def _stencil(layout: Layout, centers: np.ndarray, level: int, offsets: np.ndarra
 def debias_cones(layout: Layout, centers: np.ndarray) -> np.ndarray:
     """Step 1's cones (center, member of the cone).
 
-    Each holds the center, its 8 neighbors, 4 centers of the level above, and the nearest center of
-    every coarser level. Where there is no such level, the center itself fills the place.
+    Each holds the center, its 8 neighbors, 4 centers of the next coarser level, and the nearest
+    center of every level beyond that. Where there is no such level, the center itself is repeated.
     """
     cones = np.repeat(centers[:, None], 13 + max(layout.coarse_level - 2, 0), axis=1)
     for level in np.unique(layout.level[centers]).tolist():
@@ -60,8 +61,8 @@ def debias_cones(layout: Layout, centers: np.ndarray) -> np.ndarray:
 def downscale_cones(layout: Layout, level: int) -> np.ndarray:
     """Step 2's cones (center, member of the cone) for all centers of a fine level.
 
-    Each holds 16 centers of the level above, 4 of the next, and the nearest of every coarser one.
-    The last coarse level, which carries what the GCM knows, always gives 16.
+    Each holds 16 centers of the next coarser level, 4 of the one after, and the nearest center of
+    every other. The finest coarse level, which has the GCM's smallest scales, always gives 16.
     """
     centers = np.arange(len(layout))[layout.span(level)]
     sides = {level - 2: 2, level - 1: 4, layout.coarse_level: 4}
@@ -84,7 +85,7 @@ def surrounding(layout: Layout, level: int, side: int) -> tuple[np.ndarray, np.n
 
 
 def positions(layout: Layout, centers: np.ndarray) -> np.ndarray:
-    """Where centers are (center, 5): on the sphere, and within the cell of the level above."""
+    """Position features (center, 5): 3 on the sphere, and 2 within the coarser level's cell."""
     lat, lon = layout.lat[centers], layout.lon[centers]
     cell = np.array([ring_spacing(max(j - 1, 1)) for j in layout.level[centers].tolist()])
     within = np.stack([((90 - lat) / cell - 0.5 + 1e-4) % 1, (lon / cell + 1e-4) % 1], -1)
@@ -92,7 +93,7 @@ def positions(layout: Layout, centers: np.ndarray) -> np.ndarray:
 
 
 def partners(layout: Layout, centers: np.ndarray) -> np.ndarray:
-    """Whose cross-spectra each of the sorted `centers` is judged on, as positions among them.
+    """The pairs in the cross-spectrum loss (Eqs. 4 to 8), as positions in the sorted `centers`.
 
     The result (center, partner) starts with the center itself, goes on with its neighbors to the
     east, west, south and north, and is padded with -1. The relation is symmetric, which is what

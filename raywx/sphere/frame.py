@@ -1,4 +1,8 @@
-"""The spherical wavelet frame: band-pass windows, sampled on McEwen-Wiaux grids."""
+"""The spherical wavelet frame: band-pass windows, sampled on McEwen-Wiaux grids.
+
+This is the decomposition of the paper's Section 2 (Methods). The paper does not print its windows,
+so these are a reconstruction. A *level* here is always a wavelet scale.
+"""
 
 from collections.abc import Sequence
 from functools import cache
@@ -84,7 +88,19 @@ class WaveletFrame:
         return window(self._checked(level))
 
     def analyze(self, field: ArrayLike, lat: ArrayLike, lon: ArrayLike) -> list[np.ndarray]:
-        """Split a global field (..., lat, lon) into one array (..., ring, column) a level."""
+        """Split a global field (..., lat, lon) into wavelet coefficients.
+
+        Args:
+            field: The values, with none missing.
+            lat: The grid's latitudes in degrees, in any order.
+            lon: Its longitudes in degrees, from any origin.
+
+        Returns:
+            One array (..., ring, column) for each level, coarsest first.
+
+        Raises:
+            InputError: If the grid is regional or too coarse, or a value is missing.
+        """
         values, lat, lon = np.asarray(field), np.asarray(lat), np.asarray(lon)
         if values.shape[-2:] != (lat.size, lon.size):
             raise InputError(
@@ -108,7 +124,19 @@ class WaveletFrame:
     def synthesize(
         self, coefficients: Sequence[ArrayLike], lat: ArrayLike, lon: ArrayLike
     ) -> np.ndarray:
-        """The field (..., lat, lon) that the levels add up to, on any latitudes and longitudes."""
+        """Add the levels up to a field, on any grid.
+
+        Args:
+            coefficients: One array (..., ring, column) for each level, as `analyze` gives them.
+            lat: The latitudes to evaluate at, in degrees.
+            lon: The longitudes to evaluate at, in degrees.
+
+        Returns:
+            The field (..., lat, lon).
+
+        Raises:
+            InputError: If a shape is wrong, or a coefficient is missing.
+        """
         arrays = [np.asarray(level) for level in coefficients]
         shapes = [(2**j, 2 ** (j + 1) - 1) for j in range(1, self.levels + 1)]
         if [array.shape[-2:] for array in arrays] != shapes:

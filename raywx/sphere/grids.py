@@ -44,7 +44,7 @@ class Grid:
     def recognise(cls, lat: ArrayLike, lon: ArrayLike) -> Self:
         """The grid of 1-D coordinates in degrees, in any order, from any origin.
 
-        Raises ValueError, with the cause and the mend, unless they cover the globe.
+        Raises ValueError, with the cause and the fix, unless they cover the globe.
         """
         lat, lon = np.asarray(lat, np.float64), np.asarray(lon, np.float64)
         if lat.ndim != 1 or lon.ndim != 1:
@@ -52,7 +52,7 @@ class Grid:
                 "the grid is curvilinear; regrid it to a global latitude-longitude grid"
             )
         if not (np.isfinite(lat).all() and np.isfinite(lon).all()):
-            raise ValueError("the latitudes or longitudes have missing values; mend them")
+            raise ValueError("the latitudes or longitudes have missing values; fill them in")
         if lat.size and np.abs(lat).max() > 90.001:
             raise ValueError(
                 f"the latitudes reach {np.abs(lat).max():g}; give them in degrees from -90 to 90"
@@ -125,7 +125,7 @@ def _rings(lat: np.ndarray) -> tuple[str, np.ndarray, int, int] | None:
     widest = max(gaps.max(), 2 * ordered[0], 2 * (np.pi - ordered[-1]))
     if widest > _WIDEST_GAP * np.quantile(gaps, 0.9, method="lower"):
         return None
-    # A series is fixed, and stably so, by samples no further apart than half its shortest wave.
+    # Samples at most half the shortest wavelength apart determine a Fourier series stably.
     terms = max(1, min(count - 1, int(np.pi / widest + 1e-6)))
     return "uneven", given, terms, terms
 

@@ -24,7 +24,7 @@ EARTH_RADIUS = 6.3712e6  # m, as in NCEP's models and SPHEREPACK
 
 # Fields are transformed in blocks of about this many values, which stay in the cache.
 _BLOCK = 2**18
-_TABLE_FIELDS = 16  # that share one pass over a table of Legendre functions
+_TABLE_FIELDS = 16  # the fewest fields that share one pass over a table of Legendre functions
 
 
 def coefficient_count(band_limit: int) -> int:
@@ -36,7 +36,7 @@ def band_limit_of(harmonics: np.ndarray) -> int:
     """The band limit of harmonics (..., coefficient)."""
     band_limit = isqrt(2 * harmonics.shape[-1])
     if coefficient_count(band_limit) != harmonics.shape[-1]:
-        raise ValueError(f"{harmonics.shape[-1]} coefficients are no triangle of harmonics")
+        raise ValueError(f"{harmonics.shape[-1]} coefficients do not match any band limit")
     return band_limit
 
 
@@ -122,7 +122,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def _one_thread() -> AbstractContextManager[object]:
-    """BLAS threads that wait for a busy core made these small products 20 times slower."""
+    """Limit BLAS to one thread: on busy cores, more made these products 20 times slower."""
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
@@ -246,7 +246,7 @@ def _synthesize(harmonics: np.ndarray, lat: ArrayLike, lon: ArrayLike) -> np.nda
 
 
 def _along_rings(spectra: np.ndarray, lon: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out` (..., lon) from Fourier coefficients (..., order), which are used up."""
+    """Fill `out` (..., lon) from Fourier coefficients (..., order), which are overwritten."""
     orders = spectra.shape[-1]
     circle = _circle(lon, orders)
     if circle is None:

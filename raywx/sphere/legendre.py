@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from ducc0 import sht
 
-# Fewer fields would hardly repay reading the whole table.
+# With fewer fields, reading the whole table costs more than it saves.
 _FEWEST_FIELDS = 4
 _LARGEST_TABLE = 12_000_000  # values: all of level 8, or level 9 over a region
 
@@ -25,7 +25,7 @@ def ring_spectra(harmonics: np.ndarray, band_limit: int, rings: np.ndarray) -> n
 
 
 def _by_table(harmonics: np.ndarray, band_limit: int, rings: np.ndarray) -> np.ndarray:
-    """One product an order serves all fields, where ducc0 runs its recurrence anew for each."""
+    """Use one matrix product per order for all fields. ducc0 repeats its recurrence for each."""
     table, first = _table(band_limit, rings.tobytes()), 0
     parts = np.ascontiguousarray(harmonics.T).view(np.float64)
     spectra = np.empty((band_limit, len(rings), parts.shape[1]))

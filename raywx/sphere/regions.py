@@ -74,14 +74,14 @@ class Patch:
     def around(cls, region: Region, level: int) -> "Patch":
         """The centers within the halo of a region. Near a pole these are whole rings."""
         spacing, count = ring_spacing(level), 2 ** (level + 1) - 1
-        reach = HALO * spacing
+        halo = HALO * spacing
         lat = center_axes(level)[0]
-        inside = np.flatnonzero((lat >= region.south - reach) & (lat <= region.north + reach))
+        inside = np.flatnonzero((lat >= region.south - halo) & (lat <= region.north + halo))
         rings = range(int(inside[0]), int(inside[-1]) + 1)
         poleward = max(abs(region.south), abs(region.north))
-        if poleward + reach >= 90:
+        if poleward + halo >= 90:
             return cls(level, rings, range(count))
-        margin = np.degrees(np.arcsin(np.sin(np.radians(reach)) / np.cos(np.radians(poleward))))
+        margin = np.degrees(np.arcsin(np.sin(np.radians(halo)) / np.cos(np.radians(poleward))))
         first = int(np.ceil((region.west - margin) / spacing))
         last = int(np.floor((region.west + region.width + margin) / spacing))
         return cls(level, rings, range(first, last + 1) if last - first < count else range(count))
@@ -149,7 +149,7 @@ class Layout:
     def near(self, levels: range, halo: float) -> np.ndarray:
         """The centers of `levels` within `halo` ring spacings of the region."""
         spacings = np.array([ring_spacing(j) for j in range(self.fine_level + 1)])[self.level]
-        # A region smaller than a cell still has the centers around it.
+        # The minimum gives a region smaller than a cell the centers around it.
         close = self.region.distance(self.lat, self.lon) <= max(halo, 0.75) * spacings
         return np.flatnonzero(close & (self.level >= levels.start) & (self.level < levels.stop))
 

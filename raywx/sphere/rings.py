@@ -85,7 +85,7 @@ class Synthesis:
         self._filters: dict[int, list[RingFilter]] = {}
 
     def level(self, level: int, coefficients: np.ndarray) -> np.ndarray:
-        """One level's share (point, variable, time), from its own (center, variable, time)."""
+        """One level's contribution (point, variable, time), from its own (center, variable, time)."""
         scalar, *slopes = self._filters_of(level)
         fields = scalar(coefficients)
         if self._winds is None:
@@ -95,7 +95,7 @@ class Synthesis:
         return np.concatenate([fields, winds], axis=1)
 
     def __call__(self, coefficients: np.ndarray) -> np.ndarray:
-        """The sum (point, variable, time) of the levels that (center, variable, time) reaches."""
+        """The sum (point, variable, time) of the levels in (center, variable, time)."""
         total = self.level(1, coefficients[self.layout.span(1)])
         for level in range(2, self.layout.level[len(coefficients) - 1] + 1):
             total += self.level(level, coefficients[self.layout.span(level)])

@@ -24,7 +24,7 @@ class WeightFile:
 def read_pieces(
     folder: Location, pieces: Sequence[WeightFile], groups: slice
 ) -> dict[str, np.ndarray]:
-    """The arrays of some sets of weights, whichever shards wrote them."""
+    """Read the sets of weights in `groups`, from whichever of the files `pieces` hold them."""
     parts = [
         {
             name: array[max(groups.start - piece.start, 0) : groups.stop - piece.start]
@@ -38,10 +38,10 @@ def read_pieces(
 
 @dataclass
 class History:
-    """Where a training stands. `step` counts the updates that the weights have had.
+    """The state of a training. `step` counts the updates that the weights have had.
 
-    Batches and initial weights are functions of `seed` and `step`, which makes those two the
-    whole random state.
+    Batches and initial weights depend only on `seed` and `step`, so no other random state is
+    stored.
     """
 
     name: str
@@ -81,13 +81,13 @@ class History:
 
 
 class Checkpoints:
-    """Each checkpoint is a fresh folder, and counts once its manifest has been written, last."""
+    """A training's checkpoints. Each is a new folder, complete once it has a checkpoint.json."""
 
     def __init__(self, training: Location) -> None:
         self.root = training / "checkpoints"
 
     def begin(self, step: int) -> Location:
-        # The random part keeps a lost shard that is still writing out of its successor's folder.
+        # A worker that was given up for lost may still write, so each attempt has its own folder.
         return self.root / f"{step:08d}-{uuid.uuid4().hex[:8]}"
 
     def commit(self, folder: Location, history: History) -> None:
@@ -101,6 +101,6 @@ class Checkpoints:
                 (self.root / name).remove()
 
     def complete(self) -> list[Location]:
-        """Newest first."""
+        """The complete checkpoints, newest first."""
         folders = [self.root / name for name in reversed(self.root.names())]
         return [folder for folder in folders if (folder / "checkpoint.json").exists()]

@@ -23,7 +23,7 @@ _BEATS_BEFORE_DEAD = 8
 
 
 def _machine() -> str:
-    """Names the set of processes that this one can see. Containers may share a host name."""
+    """Identify this machine and process namespace, since containers may share a host name."""
     with suppress(OSError):
         return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')} {psutil.boot_time():.0f}"
     return socket.gethostname()
@@ -85,16 +85,16 @@ class Lock:
             raise StorageError(
                 f"{self._run}: another job has just started in it; use another run_dir"
             )
-        # The one before stays, for a contender that has listed it and is about to read it.
+        # The previous file stays, since another job may have listed it and be about to read it.
         for old in self._numbers()[:-2]:
             self._file(old).remove()
-        self._heart = threading.Thread(target=self._beat, daemon=True)
-        self._heart.start()
+        self._heartbeat = threading.Thread(target=self._beat, daemon=True)
+        self._heartbeat.start()
 
     def _is_held(self, number: int, holder: dict[str, Any]) -> bool:
         if (alive := is_alive(holder)) is not None:
             return alive
-        # Watching for a change, and not reading the time in the file, needs no common clock.
+        # Two machines' clocks may differ, so watch the file for a change and ignore its time.
         wait = BEAT_SECONDS * _BEATS_BEFORE_DEAD
         log.info(
             "%s was last used from another machine; watching it for up to %.0f s", self._run, wait
@@ -124,7 +124,7 @@ class Lock:
 
     def release(self) -> None:
         self._stop.set()
-        self._heart.join()
+        self._heartbeat.join()
         self._record["released"] = True
         with suppress(StorageError):
             if not self._lost:

@@ -40,7 +40,7 @@ def common_axis(axes: Sequence[TimeAxis], names: Sequence[str]) -> TimeAxis:
 
 @dataclass(frozen=True)
 class Product:
-    """Everything about an output but its values."""
+    """An output's coordinates, attributes and chunking: everything but its values."""
 
     times: TimeAxis
     lat: np.ndarray
@@ -59,7 +59,7 @@ class Product:
         return 1, min(self.chunk_steps, len(self.times)), len(self.lat), len(self.lon)
 
     def coordinates(self) -> dict[str, tuple[str, np.ndarray, Attributes]]:
-        """Name to (dimension, values, attributes)."""
+        """Each coordinate's (dimension, values, attributes), by name."""
         time, encoding = self.times.to_cf()
         sources, seeds = zip(*self.members, strict=True)
         coordinates = {
@@ -108,7 +108,7 @@ class Product:
 
 @dataclass(frozen=True)
 class ZarrOutput:
-    """Any process may write, as long as no two write the same chunk."""
+    """An output in Zarr. Any process may write, as long as no two write the same chunk."""
 
     location: Location
     product: Product
@@ -184,7 +184,7 @@ class ZarrOutput:
 
 
 class NetcdfOutput:
-    """Written to a draft on this machine, which takes the output's name at the end."""
+    """An output in NetCDF. It is written to a local temporary file, and moved at the end."""
 
     def __init__(self, location: Location, product: Product) -> None:
         self.location, self.product = location, product
@@ -233,6 +233,8 @@ class NetcdfOutput:
 
 
 class MemoryOutput:
+    """An output in memory. After `finish`, it is the xarray Dataset `dataset`."""
+
     def __init__(self, product: Product) -> None:
         self.product = product
 

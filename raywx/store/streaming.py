@@ -18,7 +18,7 @@ def coefficients(record: MemberReader, layout: Layout, first: int = 0) -> Iterat
 
 @dataclass(frozen=True)
 class Part:
-    """One part of a store. `record` has its times alone, so that a task stays small."""
+    """One part of a store. `record` has only this part's times, which keeps the task small."""
 
     record: MemberReader
     layout: Layout
@@ -31,18 +31,18 @@ def prepare_part(part: Part) -> None:
 
 
 class ForwardReader:
-    """A member's coefficients, read once, for ranges that only move forward."""
+    """Reads a member's coefficients in one pass. Each range must start no earlier than the last."""
 
     def __init__(self, record: MemberReader, layout: Layout) -> None:
         self._from = partial(coefficients, record, layout)
-        self._held: list[np.ndarray] = []
+        self._buffered: list[np.ndarray] = []
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        if not self._held:
+        if not self._buffered:
             self._batches, self._first, self._last = self._from(start), start, start
         while self._last < stop:
-            self._held.append(next(self._batches))
-            self._last += self._held[-1].shape[-1]
-        self._held = [np.concatenate(self._held, axis=-1)[..., start - self._first :]]
+            self._buffered.append(next(self._batches))
+            self._last += self._buffered[-1].shape[-1]
+        self._buffered = [np.concatenate(self._buffered, axis=-1)[..., start - self._first :]]
         self._first = start
-        return self._held[0][..., : stop - start]
+        return self._buffered[0][..., : stop - start]

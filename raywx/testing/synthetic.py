@@ -1,7 +1,7 @@
-"""Made-up weather, and a GCM of it with known biases. None of it is real.
+"""Synthetic weather, and a synthetic GCM with known biases. None of it is real.
 
 The weather is a red spectrum of eastward-travelling waves, stronger in winter and in a storm
-track. A pointwise bend makes cyclones deeper than anticyclones, and ties fine scales to coarse
+track. A quadratic term makes cyclones deeper than anticyclones, and couples fine scales to coarse
 ones. Divergence leads vorticity by a quarter of a wave.
 """
 
@@ -16,12 +16,22 @@ import xarray as xr
 from raywx.sphere import harmonics
 from raywx.store.storage import Location
 
-_STRETCH_VALUES = 2**20
+_BATCH_VALUES = 2**20
 
 
 @dataclass(frozen=True)
 class Climate:
-    """`speed` is in degrees a day and `memory` in days; `offset` is in standard deviations."""
+    """The statistics of synthetic weather.
+
+    Attributes:
+        amplitude: A factor on the anomalies.
+        speed: The waves' eastward speed, in degrees a day.
+        memory: Their decorrelation time, in days.
+        skew: The strength of the quadratic term.
+        winter: The relative amplitude of the seasonal cycle in the anomalies' size.
+        offset: A bias in the mean, in standard deviations.
+        damping: How strongly the highest degrees are weakened.
+    """
 
     amplitude: float = 1.0
     speed: float = 9.0
@@ -40,13 +50,22 @@ GCM = Climate(amplitude=0.7, speed=6.0, memory=2.5, skew=0.03, winter=0.1, offse
 def write_weather(
     location: Location, climate: Climate, level: int, steps: int, seed: int, hours: int = 6
 ) -> np.ndarray:
-    """Write vorticity and divergence from 2001 on as Zarr, and give their times.
+    """Write vorticity and divergence from 2001 on as Zarr, in bounded memory.
 
-    The grid is regular, and resolves `level`. The record is never held whole.
+    Args:
+        location: The store to write.
+        climate: The weather's statistics.
+        level: The finest wavelet level that the regular grid must resolve.
+        steps: The number of times.
+        seed: The seed of the random numbers.
+        hours: The time step.
+
+    Returns:
+        The times.
     """
     times: list[np.ndarray] = []
     with location.reaching("write"):
-        for data in _stretches(climate, level, steps, seed, hours):
+        for data in _batches(climate, level, steps, seed, hours):
             chunks = {name: {"chunks": data[name].shape} for name in data.data_vars}
             how: dict[str, Any] = (
                 {"append_dim": "time"} if times else {"mode": "w", "encoding": chunks}
@@ -57,13 +76,13 @@ def write_weather(
 
 
 def _spectrum(degree: np.ndarray) -> np.ndarray:
-    """The size of one harmonic, such that degrees below 32 add up to unit variance."""
+    """The amplitude of one harmonic, such that degrees below 32 add up to unit variance."""
     every = np.arange(512)
     size = every / (5.0 + every) ** 2.6
     return size[degree] / np.sqrt(np.sum((size**2 * (2 * every + 1))[:32]) / (4 * np.pi))
 
 
-def _stretches(
+def _batches(
     climate: Climate, level: int, steps: int, seed: int, hours: int
 ) -> Iterator[xr.Dataset]:
     limit, rng = 2**level, np.random.default_rng(seed)
@@ -75,15 +94,15 @@ def _stretches(
     size = _spectrum(degree) * np.exp(-climate.damping * (degree / limit) ** 2)
     keep = np.exp(-hours / 24 / climate.memory)
 
-    def kicks(count: int) -> np.ndarray:
+    def innovations(count: int) -> np.ndarray:
         return rng.standard_normal((count, 2, len(degree), 2)).view(complex)[..., 0] / np.sqrt(2)
 
-    state, length = keep * kicks(1), int(np.clip(_STRETCH_VALUES // limit**2, 8, 512))
+    state, length = keep * innovations(1), int(np.clip(_BATCH_VALUES // limit**2, 8, 512))
     for first in range(0, steps, length):
         index = np.arange(first, min(first + length, steps))
         days = index[:, None, None] * hours / 24
         red, state = scipy.signal.lfilter(
-            [np.sqrt(1 - keep**2)], [1, -keep], kicks(len(index)), 0, state
+            [np.sqrt(1 - keep**2)], [1, -keep], innovations(len(index)), 0, state
         )
         waves = size * red * np.exp(-1j * np.radians(climate.speed) * days * order)
         z = harmonics.synthesize(waves[:, 0], lat, lon)

@@ -35,7 +35,8 @@ def test_a_step_2_cone_reads_only_coarser_levels_and_surrounds_its_center(region
     found = cones.downscale_cones(layout, 6)[centers - layout.span(6).start]
     assert set(layout.level[found].ravel()) == {1, 2, 3, 4, 5}
     distances = apart(layout, centers[:, None], found[:, :16]) / ring_spacing(5)
-    assert distances.min(1).max() < 1.01 and distances.max() < 3.5
+    assert distances.min(1).max() < 1.01
+    assert distances.max() < 3.5
 
 
 def test_neighbors_cross_longitude_0_and_the_pole():

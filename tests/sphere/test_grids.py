@@ -40,7 +40,8 @@ def test_rounding_is_undone():
 @pytest.mark.parametrize("lon", [np.r_[LON, 360], np.r_[LON - 180, 180], np.r_[-3.75, LON, 360]])
 def test_a_repeated_seam_counts_once(lon):
     grid = Grid.recognise(GAUSSIAN, lon)
-    assert len(grid.columns) == 96 and grid.even_longitudes
+    assert len(grid.columns) == 96
+    assert grid.even_longitudes
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ def test_a_job_on_another_machine_holds_the_lock_only_while_it_beats(root, monke
     with pytest.raises(StorageError, match="in use by `raywx step1`"):
         second.acquire("raywx run")
     first._stop.set()
-    first._heart.join()
+    first._heartbeat.join()
     monkeypatch.setattr(lock, "_BEATS_BEFORE_DEAD", 2)
     second.acquire("raywx run")
     first._stop.clear()
