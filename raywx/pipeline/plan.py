@@ -1,6 +1,6 @@
-"""What a config will make of its inputs, and under which keys. Nothing here writes."""
+"""The stores and keys that follow from a config and its inputs. Nothing here writes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from raywx.config.schema import Config
@@ -12,6 +12,7 @@ from raywx.evaluation.points import check_points
 from raywx.inference.manifest import PARTS, Manifest
 from raywx.pipeline.inputs import Inputs, open_inputs
 from raywx.sphere.regions import Layout, Region
+from raywx.store.headers import HeaderCache, TaskRunner
 from raywx.store.run_folder import OWN_NAMES, RunFolder, key_of
 from raywx.store.storage import Location
 from raywx.store.wavelets import WaveletStore, chunk_steps
@@ -20,15 +21,28 @@ from raywx.training.tasks import Member
 
 @dataclass(frozen=True)
 class Plan:
-    """Small, and free of connections, so that it can be sent to any worker."""
+    """A config with its opened inputs. It holds no connection, so it can be sent to any worker."""
 
     config: Config
     inputs: Inputs
+    # The headers that opening read. `working_on` saves them once it holds the run folder.
+    headers: HeaderCache | None = field(default=None, repr=False, compare=False)
 
     @classmethod
-    def from_config(cls, config: Config) -> "Plan":
-        """Open the inputs, and refuse all that can be refused without reading fields."""
-        plan = cls(config, open_inputs(config))
+    def from_config(cls, config: Config, pool: TaskRunner | None = None) -> "Plan":
+        """Open the inputs, and make every check that needs no pass over their fields.
+
+        Args:
+            config: The run's config. Headers that its run folder has kept are not read again.
+            pool: Opens the inputs if many are remote files. Without it, threads do.
+
+        Raises:
+            RaywxError: If the inputs, the region or the run folder cannot be used.
+        """
+        headers, gcm = HeaderCache(Location.from_path(config.run_dir)), config.gcm
+        sources = [config.reference.source, *gcm.train, *gcm.validation, *gcm.test]
+        with headers.opening(sources, pool) as find_files:
+            plan = cls(config, open_inputs(config, find_files), headers)
         lat, lon = plan.region.grid(config.resolution)
         if not len(lat) or not len(lon):
             raise ConfigError(
@@ -84,7 +98,7 @@ class Plan:
 
     @cached_property
     def keys(self) -> dict[str, str]:
-        """Each part's and each result's hash of all that it depends on."""
+        """For each model part and each result, a hash of everything that it depends on."""
         config, inputs, output = self.config, self.inputs, self.config.output
         common = (
             inputs.reference.fingerprint,
@@ -110,8 +124,8 @@ class Plan:
         keys["output/debiased.zarr"] = key_of(keys["debiased"], tests)
         keys["output/full.zarr"] = key_of(keys["full"], tests, output.realisations)
         truth = inputs.reference_test and inputs.reference_test.fingerprint
-        rivals = config.evaluate.baselines and has_baselines()
-        scored = key_of(keys["output/full.zarr"], truth, config.evaluate.model_dump(), rivals)
+        baselines = config.evaluate.baselines and has_baselines()
+        scored = key_of(keys["output/full.zarr"], truth, config.evaluate.model_dump(), baselines)
         return keys | {"scores.json": scored, "report.html": scored}
 
     def part(self, name: str) -> str:
@@ -122,7 +136,7 @@ class Plan:
         return self.root / self.part(name)
 
     def manifest(self, through: str = "full") -> Manifest:
-        """The model that has the PARTS up to `through`."""
+        """Describe the model that consists of the PARTS up to and including `through`."""
         config, reference = self.config, self.inputs.reference
         return Manifest(
             variables={

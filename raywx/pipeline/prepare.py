@@ -11,7 +11,7 @@ from raywx.store.wavelets import WaveletStore
 
 
 def stores(plan: Plan, tests: bool) -> list[tuple[MemberReader, Layout, WaveletStore]]:
-    """Each member with its levels and its store. Training needs none of the `tests` data."""
+    """Each member with its wavelet levels and its store; test members only if `tests` is set."""
     inputs, layout = plan.inputs, plan.layout
     wanted = [(inputs.reference, layout), *((record, layout.coarse) for record in inputs.gcm)]
     if tests:
@@ -28,7 +28,7 @@ def prepare(plan: Plan, pool: WorkerPool, *, tests: bool = True) -> None:
             open_stores[store.location] = store
             for index in store.unwritten():
                 own = record.select(slice(*store.parts[index]))
-                # A copy of the layout leaves its cached arrays behind.
+                # Copying the layout drops its cached arrays, which keeps the task small.
                 parts.append(Part(own, replace(levels), replace(store, times=own.times), index))
     pool.tasks("prepare", prepare_part, parts)
     for store in open_stores.values():

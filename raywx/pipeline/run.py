@@ -1,4 +1,4 @@
-"""Running a stage, after the earlier ones that the run folder lacks."""
+"""Run a stage, after any earlier stages that the run folder has not finished."""
 
 import json
 from collections.abc import Iterator
@@ -21,6 +21,7 @@ from raywx.pipeline.step1 import step1
 from raywx.pipeline.step2 import step2
 from raywx.store.lock import Lock
 from raywx.store.run_folder import RESULTS, RunFolder
+from raywx.store.storage import Location
 from raywx.training.actor import ShardActor
 
 ORDER = ("prepare", "step1", "step2", "generate", "evaluate")
@@ -28,9 +29,11 @@ ORDER = ("prepare", "step1", "step2", "generate", "evaluate")
 
 @contextmanager
 def working_on(plan: Plan, command: str) -> Iterator[WorkerPool]:
-    """Hold the run folder, and have workers at hand."""
+    """Lock the run folder, create it if needed, and yield a worker pool for it."""
     with Lock(plan.root).held(f"raywx {command}") as lock:
         RunFolder(plan.root).create()
+        if plan.headers:
+            plan.headers.save()
         shared = (plan.root / "run.json").url if plan.root.is_local else None
         with closing(
             WorkerPool(
@@ -44,9 +47,30 @@ def working_on(plan: Plan, command: str) -> Iterator[WorkerPool]:
             yield pool
 
 
+def open_plan(config: Config) -> Plan:
+    """Make a config's plan, on Ray's workers if there are many remote files to open."""
+    # A trained run may have nothing left to do, and then it must not need a cluster.
+    if RunFolder(Location.from_path(config.run_dir)).has("model.json"):
+        return Plan.from_config(config)
+    # The run folder may not exist yet, so this pool asks for neither its lock nor a shared disk.
+    with closing(WorkerPool(config.shards, config.resources)) as pool:
+        return Plan.from_config(config, pool)
+
+
 def run(config: Config, command: str) -> str:
-    """Do a stage of ORDER, or for "run" all that the config has data for. Gives what to print."""
-    plan = Plan.from_config(config)
+    """Run the stages up to `command`, skipping those that are finished.
+
+    Args:
+        config: The run's config.
+        command: A stage of ORDER, or "run" for every stage that the config has data for.
+
+    Returns:
+        The text to print: the scores' summary, or which stage is done.
+
+    Raises:
+        RaywxError: If the config, an input, the run folder or the cluster cannot be used.
+    """
+    plan = open_plan(config)
     last = _last_stage(plan, command)
     stages, folder = ORDER[: ORDER.index(last) + 1], RunFolder(plan.root)
     refuse_too_large(plan, [need for need in needs(plan) if need.stage in stages])

@@ -4,14 +4,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from raywx.data.reader.addresses import Address, reading, version
+from raywx.data.reader.addresses import reading
 from raywx.errors import InputError
 
 Index = tuple[slice, ...]
+# A damaged header can claim any length. A thousand years of hourly bounds are a quarter of this.
+_LONGEST_COORDINATE = 2**26
 
 
 class MissingChunkError(InputError):
@@ -28,7 +31,7 @@ class Variable:
     chunks: tuple[int, ...]
     dtype: np.dtype
     attrs: dict[str, Any]
-    # Why it cannot be used and how to mend that, where the format alone already tells.
+    # Why it cannot be used and how to fix that, if the file format already shows it.
     fault: str | None = None
 
     def text(self, attribute: str) -> str:
@@ -69,6 +72,8 @@ class Contents(ABC):
 
     def coordinate(self, name: str) -> np.ndarray:
         """All values of a small array."""
+        if (count := prod(self.variables[name].shape)) > _LONGEST_COORDINATE:
+            raise ValueError(f"the coordinate {name} claims to have {count:,} values")
         return self.read(name, (slice(None),) * len(self.variables[name].dims))
 
     def inventory(self, name: str) -> Inventory | None:
@@ -85,7 +90,7 @@ class File(ABC):
     name: str
     # None for data that is in no file of its own.
     path: str | None
-    # Changes with the content. None where only the values themselves can tell.
+    # Changes with the content. None if a change shows only in the values themselves.
     version: str | None
 
     @abstractmethod
@@ -96,27 +101,6 @@ class File(ABC):
         with reading(self.name):
             contents = self._open()
         with closing(contents):
-            yield contents
-
-
-class SingleFile(File):
-    """A format that keeps everything in one file."""
-
-    def __init__(self, address: Address, info: dict[str, Any]) -> None:
-        self.address = address
-        self.name = self.path = address.name
-        self.size: int = info["size"]
-        self.version = version(info)
-
-    @contextmanager
-    def open(self) -> Iterator[Contents]:
-        with reading(self.name):
-            fs, path = self.address.resolve()
-            if version(fs.info(path)) != self.version:
-                raise InputError(
-                    f"{self.name}: changed while it was being read; run again once it is complete"
-                )
-        with super().open() as contents:
             yield contents
 
 

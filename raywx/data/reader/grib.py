@@ -1,30 +1,47 @@
-"""GRIB 1 and 2: index the messages once, and present them as arrays on a rectilinear grid."""
+"""GRIB 1 and 2: index the fields once, and present them as arrays on a rectilinear grid."""
 
+import threading
 from collections import Counter, defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import IO, Any
 
 import numpy as np
 
-from raywx.data.reader.addresses import DAMAGED, Address
-from raywx.data.reader.files import Contents, Index, Inventory, SingleFile, Variable
+from raywx.data.reader.files import Contents, Index, Inventory, Variable
+from raywx.data.reader.grib_framing import messages, split_fields
+from raywx.data.reader.grib_grids import field_values, grid_of
+from raywx.data.reader.headers import Header, SingleFile
+from raywx.data.reader.remote import RemoteStream
 from raywx.data.times import DAY, day_number
 from raywx.errors import InputError
-from raywx.sphere.grids import gaussian_latitudes
-from raywx.sphere.harmonics import synthesize
 
 _LEVEL_UNITS = {"isobaricInhPa": "hPa", "isobaricInPa": "Pa", "heightAboveGround": "m"}
-_SCAN = 2**12
+_CELL_METHODS = {
+    "instant": "point",
+    "avg": "mean",
+    "accum": "sum",
+    "max": "maximum",
+    "min": "minimum",
+}
+# The seconds in each of ecCodes' `stepUnits`. Months and years have no fixed length.
+_STEP_SECONDS = {0: 60, 1: 3600, 2: DAY, 10: 3 * 3600, 11: 6 * 3600, 12: 12 * 3600, 13: 1}
+# The most combinations of time, member and vertical level that one parameter may have.
+_MOST_PLACES = 2**23
+# Not every build of ecCodes is safe to call from several threads.
+_ECCODES = threading.Lock()
 
 
 @dataclass(frozen=True)
-class _Message:
-    start: int
-    length: int
+class _Field:
+    # The offset and length of its message, and its position among that message's fields.
+    place: tuple[int, int, int]
     seconds: int
     level: float
     member: int
+    step_type: str
+    # The seconds over which it was averaged or accumulated; 0 if none or unknown.
+    interval: int
 
 
 class GribFile(SingleFile):
@@ -33,51 +50,60 @@ class GribFile(SingleFile):
     Spherical harmonics and reduced Gaussian fields are put, without loss, on a full Gaussian grid.
     """
 
-    def __init__(self, address: Address, info: dict[str, Any]) -> None:
-        super().__init__(address, info)
-        self.variables: dict[str, Variable] = {}
-        self.coordinates: dict[str, np.ndarray] = {}
-        # (time, member, level, start and length) of each array's messages.
-        self.places: dict[str, np.ndarray] = {}
-        groups: dict[tuple[str, str, str], list[_Message]] = defaultdict(list)
+    format = "grib"
+    # GRIB has no header of its own, so a worker needs this one to find a field.
+    header_travels = True
+
+    def read_header(self, stream: IO[bytes]) -> Header:
+        if isinstance(stream, RemoteStream):
+            stream.expect_scan()
+        groups: dict[tuple[str, str, str], list[_Field]] = defaultdict(list)
         attrs, grids = {}, {}
-        with address.open() as stream:
-            for start, data in _messages(stream, self.name):
-                message = _decoded(data, self.name)
-                short, cf = message.get("shortName"), message.get("cfVarName", "unknown")
-                grid = message.get("md5GridSection")
-                key = (short if cf == "unknown" else cf, message.get("typeOfLevel"), grid)
-                if grid not in grids:
-                    grids[grid] = _grid(message)
-                if key not in attrs:
-                    attrs[key] = _attributes(message, key[0])
-                groups[key].append(_place(message, start, len(data)))
-        uses = Counter(parameter for parameter, _, _ in groups)
-        for key, messages in groups.items():
-            parameter, kind, grid = key
-            name = parameter if uses[parameter] == 1 else f"{parameter}_{kind}"
-            name += f"_{len(self.places)}" if name in self.places else ""
-            self._add(name, kind, messages, grids[grid], attrs[key])
+        for start, data in messages(stream, self.size, self.name):
+            for position, single in enumerate(split_fields(data, start, self.name)):
+                with _ECCODES:
+                    message = _decoded(single, self.name)
+                    short, cf = message.get("shortName"), message.get("cfVarName", "unknown")
+                    grid = message.get("md5GridSection")
+                    key = (short if cf == "unknown" else cf, message.get("typeOfLevel"), grid)
+                    if grid not in grids:
+                        grids[grid] = grid_of(message)
+                    if key not in attrs:
+                        attrs[key] = _attributes(message, key[0])
+                    groups[key].append(_describe(message, (start, len(data), position)))
+                    del message  # Freeing it calls ecCodes too.
+        header = Header(self.format, {}, {}, {})
+        for key, name in _names(groups).items():
+            for suffix, fields in _by_step_type(groups[key]).items():
+                own = attrs[key] | _cell_methods(fields)
+                self._add(header, name + suffix, key[1], fields, grids[key[2]], own)
+        return header
 
     def _add(
         self,
+        header: Header,
         name: str,
         kind: str,
-        messages: list[_Message],
+        fields: list[_Field],
         grid: tuple[np.ndarray, np.ndarray] | None,
         attrs: dict[str, Any],
     ) -> None:
-        # A repeated message gets a row of its own, so that it is compared with the first.
+        # A repeated field gets a row of its own, so that it is compared with the first.
         seen: Counter[tuple[int, int, float]] = Counter()
         keys = []
-        for m in messages:
-            keys.append((m.seconds, seen[m.seconds, m.member, m.level]))
-            seen[m.seconds, m.member, m.level] += 1
+        for f in fields:
+            keys.append((f.seconds, seen[f.seconds, f.member, f.level]))
+            seen[f.seconds, f.member, f.level] += 1
         times, row = np.unique(keys, axis=0, return_inverse=True)
-        members, member = np.unique([m.member for m in messages], return_inverse=True)
-        levels, level = np.unique([m.level for m in messages], return_inverse=True)
-        self.places[name] = np.zeros((len(times), len(members), len(levels), 2), np.int64)
-        self.places[name][row.ravel(), member, level] = [(m.start, m.length) for m in messages]
+        members, member = np.unique([f.member for f in fields], return_inverse=True)
+        levels, level = np.unique([f.level for f in fields], return_inverse=True)
+        if len(times) * len(members) * len(levels) > max(_MOST_PLACES, len(fields)):
+            raise InputError(
+                f"{self.name}: {name} is scattered over {len(times):,} times, {len(members):,} "
+                f"members and {len(levels):,} vertical levels; split the file by level or member"
+            )
+        header.places[name] = np.zeros((len(times), len(members), len(levels), 3), np.int64)
+        header.places[name][row.ravel(), member, level] = [f.place for f in fields]
 
         lat, lon = grid or (np.zeros(1), np.zeros(1))
         axes = {
@@ -96,8 +122,8 @@ class GribFile(SingleFile):
             del axes["level"]
         for axis, (values, own) in axes.items():
             dim, shape = f"{name}/{axis}", values.shape
-            self.variables[dim] = Variable(dim, (dim,), shape, shape, values.dtype, own)
-            self.coordinates[dim] = values
+            header.variables[dim] = Variable(dim, (dim,), shape, shape, values.dtype, own)
+            header.coordinates[dim] = values
         fault = None
         if grid is None:
             fault = (
@@ -109,16 +135,22 @@ class GribFile(SingleFile):
         dims = tuple(f"{name}/{axis}" for axis in axes)
         shape = tuple(len(values) for values, _ in axes.values())
         chunks = (1,) * (len(shape) - 2) + shape[-2:]
-        self.variables[name] = Variable(name, dims, shape, chunks, np.dtype("f8"), attrs, fault)
+        header.variables[name] = Variable(name, dims, shape, chunks, np.dtype("f8"), attrs, fault)
 
-    def _open(self) -> Contents:
-        return _Grib(self)
+    def parse(self, stream: IO[bytes]) -> Contents:
+        assert self.header is not None
+        return _Grib(stream, self.header, self.name)
+
+    def inventory(self, name: str) -> Inventory:
+        assert self.header is not None
+        variable = self.header.variables[name]
+        present = self.header.places[name][..., 1].reshape(*variable.shape[:-2], 1, 1) > 0
+        return Inventory(present, variable.chunks, str(self.version), "gap")
 
 
 class _Grib(Contents):
-    def __init__(self, file: GribFile) -> None:
-        self._file = file
-        self._stream = file.address.open()
+    def __init__(self, stream: IO[bytes], header: Header, name: str) -> None:
+        self._stream, self._header, self._name = stream, header, name
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -126,28 +158,22 @@ class _Grib(Contents):
 
     @property
     def variables(self) -> dict[str, Variable]:
-        return self._file.variables
+        return self._header.variables
 
     def read(self, name: str, index: Index) -> np.ndarray:
-        if name in self._file.coordinates:
-            return self._file.coordinates[name][index]
         shape = self.variables[name].shape
-        places = self._file.places[name].reshape(*shape[:-2], 2)[index[:-2]]
-        fields = np.empty((*places.shape[:-1], *shape[-2:]))
-        for position in np.ndindex(places.shape[:-1]):
-            start, length = places[position].tolist()
-            self._stream.seek(start)
-            message = _decoded(self._stream.read(length), self._file.name)
-            fields[position] = _field(message, *shape[-2:])
+        places = self._header.places[name].reshape(*shape[:-2], 3)[index[:-2]]
+        # A time, member or vertical level that the file lacks reads as missing values.
+        fields = np.full((*places.shape[:-1], *shape[-2:]), np.nan)
+        for at in np.ndindex(places.shape[:-1]):
+            start, length, position = places[at].tolist()
+            if length:
+                self._stream.seek(start)
+                singles = split_fields(self._stream.read(length), start, self._name)
+                single = next(islice(singles, position, None))
+                with _ECCODES:
+                    fields[at] = field_values(_decoded(single, self._name), *shape[-2:])
         return fields[..., index[-2], index[-1]]
-
-    def inventory(self, name: str) -> Inventory:
-        variable = self.variables[name]
-        present = self._file.places[name][..., 1].reshape(*variable.shape[:-2], 1, 1) > 0
-        return Inventory(present, variable.chunks, str(self._file.version), "gap")
-
-    def close(self) -> None:
-        self._stream.close()
 
 
 def _decoded(data: bytes, name: str) -> Any:
@@ -160,34 +186,54 @@ def _decoded(data: bytes, name: str) -> Any:
     return eccodes.Message(eccodes.codes_new_from_message(data))
 
 
-def _messages(stream: IO[bytes], name: str) -> Iterator[tuple[int, bytes]]:
-    """The offset and bytes of each message. Bulletin headers and padding may lie between."""
-    position = 0
-    while True:
-        stream.seek(position)
-        block = stream.read(_SCAN + 16)
-        skip = block.find(b"GRIB", 0, _SCAN + 3)
-        if skip < 0:
-            if len(block) <= _SCAN:
-                return
-            position += _SCAN
-            continue
-        position += skip
-        head = block[skip : skip + 16]
-        first_edition = head[7:8] == b"\x01"
-        length = int.from_bytes(head[4:7] if first_edition else head[8:16], "big")
-        stream.seek(position)
-        data = stream.read(min(length, 2**31))
-        if first_edition and length >= 2**23 and not data.endswith(b"7777"):
-            # ECMWF states the length of a very long GRIB 1 message in units of 120 bytes.
-            stream.seek(position)
-            data = stream.read((length - 2**23) * 120 + 4)
-            length = data.find(b"7777", max(0, (length - 2**23 - 1) * 120 - 4)) + 4
-            data = data[:length]
-        if len(data) < length or not data.endswith(b"7777"):
-            raise InputError(f"{name}: is truncated in the message at byte {position:,}; {DAMAGED}")
-        yield position, data
-        position += length
+def _names(groups: dict[tuple[str, str, str], list[_Field]]) -> dict[tuple[str, str, str], str]:
+    """Name each array by its parameter, adding its kind of level and a number where needed.
+
+    The names are part of a run's fingerprint. Version 0.1.0 saw only each message's first field, so
+    the arrays that it knew are named first, and as if there were no others.
+    """
+    firsts = {
+        key: min(starts)
+        for key, fields in groups.items()
+        if (starts := [f.place[0] for f in fields if f.place[2] == 0])
+    }
+    names: dict[tuple[str, str, str], str] = {}
+    for keys in (sorted(firsts, key=firsts.__getitem__), list(groups)):
+        uses = Counter(parameter for parameter, _, _ in keys)
+        for key in keys:
+            name = key[0] if uses[key[0]] == 1 else f"{key[0]}_{key[1]}"
+            names.setdefault(key, f"{name}_{len(names)}" if name in names.values() else name)
+    return names
+
+
+def _by_step_type(fields: list[_Field]) -> dict[str, list[_Field]]:
+    """Separate, say, a parameter's means from its instants if both are given for the same times.
+
+    The keys are suffixes for the arrays' names.
+    """
+    slots = {(f.seconds, f.member, f.level, f.step_type) for f in fields}
+    if len(slots) == len({slot[:3] for slot in slots}):
+        return {"": fields}
+    step_types = dict.fromkeys(f.step_type for f in fields)
+    return {f"_{kind}": [f for f in fields if f.step_type == kind] for kind in step_types}
+
+
+def _cell_methods(fields: list[_Field]) -> dict[str, str]:
+    """The CF `cell_methods` attribute, as far as all the fields agree on it."""
+    # A forecast's step 0 is often marked as an instant, whatever the later steps are.
+    step_types = {f.step_type for f in fields} - {"instant"} or {"instant"}
+    method = _CELL_METHODS.get(step_types.pop())
+    if step_types or method is None:
+        return {}
+    intervals = {f.interval for f in fields} - {0}
+    if len(intervals) != 1:
+        return {"cell_methods": f"time: {method}"}
+    seconds = intervals.pop()
+    size, unit = next(
+        pair for pair in ((3600, "hour"), (60, "minute"), (1, "second")) if seconds % pair[0] == 0
+    )
+    count = seconds // size
+    return {"cell_methods": f"time: {method} (interval: {count} {unit}{'s' * (count > 1)})"}
 
 
 def _attributes(message: Any, parameter: str) -> dict[str, Any]:
@@ -200,57 +246,15 @@ def _attributes(message: Any, parameter: str) -> dict[str, Any]:
     }
 
 
-def _place(message: Any, start: int, length: int) -> _Message:
+def _describe(message: Any, place: tuple[int, int, int]) -> _Field:
     date, clock = message.get("validityDate"), message.get("validityTime")
     days = int(day_number(date // 10000, date // 100 % 100, date % 100, "standard"))
     seconds = days * DAY + clock // 100 * 3600 + clock % 100 * 60
     level = message.get("level", 0.0, ktype=float)
-    return _Message(start, length, seconds, level, message.get("number", 0))
-
-
-def _grid(message: Any) -> tuple[np.ndarray, np.ndarray] | None:
-    """The latitudes and longitudes on which `_field` gives values; None if there are none."""
-    kind = message.get("gridType")
-    if kind in ("regular_ll", "regular_gg") and not message.get("alternativeRowScanning", 0):
-        shape = message.get("Nj"), message.get("Ni")
-        lat, lon = (_rows(message, key, *shape) for key in ("latitudes", "longitudes"))
-        return lat[:, 0].copy(), lon[0].copy()
-    if kind == "sh" and message.get("J") == message.get("K") == message.get("M"):
-        rings = message.get("J") + 1
-        return gaussian_latitudes(rings), np.arange(2 * rings) * 180 / rings
-    if kind == "reduced_gg":
-        counts = message.get_array("pl")
-        whole = counts.sum() == message.get("numberOfDataPoints")
-        if whole and len(counts) == 2 * message.get("N"):
-            lat = gaussian_latitudes(len(counts)) * (-1 if message.get("jScansPositively") else 1)
-            origin = message.get("longitudeOfFirstGridPointInDegrees")
-            return lat, origin + np.arange(counts.max()) * 360 / counts.max()
-    return None
-
-
-def _rows(message: Any, key: str, rings: int, columns: int) -> np.ndarray:
-    order: Any = "F" if message.get("jPointsAreConsecutive", 0) else "C"
-    return message.get_array(key).reshape(rings, columns, order=order)
-
-
-def _field(message: Any, rings: int, columns: int) -> np.ndarray:
-    """A message's values as (lat, lon)."""
-    kind = message.get("gridType")
-    if message.get("numberOfMissing", 0):
-        return np.full((rings, columns), np.nan)
-    if kind == "sh":
-        # ECMWF's harmonics have a mean square of 1 and no Condon-Shortley sign.
-        signs = (-1.0) ** np.triu_indices(rings)[0]
-        harmonics = message.get_array("values").view(np.complex128) * signs * np.sqrt(4 * np.pi)
-        return synthesize(harmonics, gaussian_latitudes(rings), np.arange(columns) * 360 / columns)
-    if kind != "reduced_gg":
-        return _rows(message, "values", rings, columns)
-    field = np.empty((rings, columns))
-    ends = np.cumsum(message.get_array("pl"))[:-1]
-    for ring, values in zip(field, np.split(message.get_array("values"), ends), strict=True):
-        spectrum = np.fft.rfft(values, norm="forward")
-        if len(values) % 2 == 0 and len(values) < columns:
-            # The shortest wave stands for both signs of its order, which the longer ring parts.
-            spectrum[-1] /= 2
-        ring[:] = np.fft.irfft(spectrum, columns, norm="forward")
-    return field
+    step_type, interval = message.get("stepType", "unknown"), 0
+    if step_type != "instant" and step_type in _CELL_METHODS:
+        first, last, unit = (
+            message.get(key, 0, ktype=int) for key in ("startStep", "endStep", "stepUnits")
+        )
+        interval = max(last - first, 0) * _STEP_SECONDS.get(unit, 0)
+    return _Field(place, seconds, level, message.get("number", 0), step_type, interval)

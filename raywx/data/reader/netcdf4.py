@@ -1,14 +1,14 @@
-"""NetCDF 4, read as the HDF5 that it is, so that local files and URLs take the same path."""
+"""NetCDF 4, read with h5py, so that local files and URLs are read by the same code."""
 
-from contextlib import ExitStack
 from functools import cached_property
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
 
 from raywx.data.reader.addresses import DAMAGED, Address
-from raywx.data.reader.files import Contents, Index, SingleFile, Variable, plain
+from raywx.data.reader.files import Contents, Index, Variable, plain
+from raywx.data.reader.headers import SingleFile
 from raywx.errors import InputError
 
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_", "REFERENCE_LIST", "_Netcdf4", "_NC", "_nc3")
@@ -16,22 +16,21 @@ _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 class Netcdf4File(SingleFile):
-    def _open(self) -> Contents:
-        return _Netcdf4(self.address)
+    format = "netcdf4"
+
+    def parse(self, stream: IO[bytes]) -> Contents:
+        return _Netcdf4(stream, self.address)
 
 
 class _Netcdf4(Contents):
-    def __init__(self, address: Address) -> None:
+    def __init__(self, stream: IO[bytes], address: Address) -> None:
         self._address = address
-        with ExitStack() as stack:
-            stream = stack.enter_context(address.open())
-            try:
-                self._file = stack.enter_context(h5py.File(stream, "r"))
-            except OSError as error:
-                if "truncated" not in str(error):
-                    raise
-                raise InputError(f"{address.name}: is truncated; {DAMAGED}") from error
-            self._handles = stack.pop_all()
+        try:
+            self._file = h5py.File(stream, "r")
+        except OSError as error:
+            if "truncated" not in str(error):
+                raise
+            raise InputError(f"{address.name}: is truncated; {DAMAGED}") from error
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -74,7 +73,7 @@ class _Netcdf4(Contents):
             return np.asarray(dataset[name][index])
 
     def close(self) -> None:
-        self._handles.close()
+        self._file.close()
 
 
 def _attributes(node: h5py.HLObject) -> dict[str, Any]:

@@ -110,6 +110,8 @@ class _Zarr(Contents):
         self._address, self._format = address, zarr_format
         self._strict, self._lenient = (_ReadOnlyStore(address, s) for s in (True, False))
         self._arrays: dict[str, zarr.Array] = {}
+        # Variables share their coordinates, and each read of one costs requests.
+        self._coordinates: dict[str, np.ndarray] = {}
 
     @cached_property
     def _group(self) -> zarr.Group:
@@ -143,8 +145,8 @@ class _Zarr(Contents):
         path = zarr.storage.StorePath(self._strict, name)
         if array.shards is None or array.dtype.kind not in "fiu":
             return _values(array.metadata, path, index)
-        # A chunk that is absent from within a shard never reaches the store. It gives itself away
-        # by following the fill value when that is changed.
+        # The store is never asked for a chunk that is absent from within a shard. To find one, read
+        # with a rare fill value, and see whether those values change with the fill value.
         limits = np.finfo(array.dtype) if array.dtype.kind == "f" else np.iinfo(array.dtype)
         rare = array.dtype.type(limits.max - 7)
         values = _values(dataclasses.replace(array.metadata, fill_value=rare), path, index)
@@ -160,6 +162,11 @@ class _Zarr(Contents):
         return np.asarray(array[index]) if _fill_marks_missing(array) else self.read(name, index)
 
     def coordinate(self, name: str) -> np.ndarray:
+        if name not in self._coordinates:
+            self._coordinates[name] = self._read_coordinate(name)
+        return self._coordinates[name].copy()
+
+    def _read_coordinate(self, name: str) -> np.ndarray:
         array = self._array(name)
         # Zarr leaves out a chunk that holds only the fill value, such as a lone time or member 0.
         if prod(array.chunks) == 1 and not _fill_marks_missing(array):
@@ -190,7 +197,7 @@ def _values(metadata: Any, path: zarr.storage.StorePath, index: Index) -> np.nda
 
 
 def _fill_marks_missing(array: zarr.Array) -> bool:
-    """Zero is Zarr's own default, and an ordinary value of most fields."""
+    """Whether the fill value means missing data. Zero, Zarr's default, is an ordinary value."""
     return array.dtype.kind in "fiu" and array.fill_value is not None and array.fill_value != 0
 
 
@@ -200,7 +207,7 @@ def _describe(name: str, array: zarr.Array) -> Variable:
     fault = None
     if not dims and array.ndim:
         dims = [f"{name}_{axis}" for axis in range(array.ndim)]
-        fault = "has no dimension names; write the store with xarray"
+        fault = "has no dimension names; write the store with xarray's `to_zarr`, which adds them"
     declared = attrs.pop("_FillValue", None)
     if isinstance(declared, str) and array.dtype.kind == "f":
         # xarray writes the eight bytes of a float in base 64, since JSON has no NaN.
