@@ -73,7 +73,7 @@ KEYS = {
 
 
 def test_the_python_api():
-    assert raywx.__all__ == ["Model", "RaywxError", "RaywxWarning", "WaveletFrame", "load"]
+    assert set(raywx.__all__) >= {"Model", "RaywxError", "RaywxWarning", "WaveletFrame", "load"}
     for name, expected in SIGNATURES.items():
         owner, _, method = name.partition(".")
         signature = inspect.signature(

@@ -1,0 +1,158 @@
+"""From fields to events, footprints and annual maxima, a chunk of time after another.
+
+The storm index at a time is the Klawa-Ulbrich sum over the points that pass their threshold,
+
+    index = sum(area * ((value - threshold) / scale) ** 3)
+
+An event is a peak of the index, at least one window from any higher event. Its footprint is each
+point's most extreme value in the window around the peak, and its severity is the footprint's index.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import maximum_filter1d
+
+from raywx.catalogue.record import CatalogueRecord, EventDefinition
+from raywx.catalogue.reference import ReferenceStatistics
+from raywx.catalogue.tables import Events, time_labels
+from raywx.catalogue.years import Year
+from raywx.data.times import TimeAxis, dates
+
+# Each round of `decluster` looks two windows further. Limiting the rounds makes an event depend on
+# a bounded stretch of time, and so not on where a run is cut. It differs from unlimited rounds only
+# after a chain of 12 ever higher peaks, each within a window of the last.
+_ROUNDS = 6
+
+
+def window_steps(definition: EventDefinition, step: int) -> int:
+    """The time steps in an event's window, for a step of `step` seconds."""
+    return max(round(definition.window_hours * 3600 / step), 1)
+
+
+def overlap_steps(definition: EventDefinition, step: int) -> int:
+    """How many time steps before and after a year can affect its events."""
+    return 2 * _ROUNDS * window_steps(definition, step) + 1
+
+
+def decluster(index: np.ndarray, window: int) -> np.ndarray:
+    """The positions of the peaks of a series that are at least `window` apart, highest first.
+
+    Only positive values can be peaks. Of two equal ones, the earlier wins.
+    """
+    padded = np.pad(index, 1)
+    is_peak = (index > 0) & (index > padded[:-2]) & (index >= padded[2:])
+    peaks = np.flatnonzero(is_peak)
+    rank = np.zeros(len(index), np.int64)
+    rank[peaks[np.argsort(-index[peaks], kind="stable")]] = np.arange(len(peaks), 0, -1)
+    chosen = np.zeros(len(index), bool)
+    for _ in range(_ROUNDS):
+        chosen |= (rank > 0) & (rank == maximum_filter1d(rank, 2 * window - 1, mode="constant"))
+        rank[maximum_filter1d(chosen, 2 * window - 1, mode="constant")] = 0
+    return np.flatnonzero(chosen)
+
+
+class EventFinder:
+    """Reduces one realisation of some years. It keeps only the values past the threshold.
+
+    Args:
+        record: The catalogue, for its event definition and grid.
+        reference: The thresholds, scales and areas.
+        times: The time axis that `years` and `add` index.
+        years: The years whose events and maxima are wanted.
+    """
+
+    def __init__(
+        self,
+        record: CatalogueRecord,
+        reference: ReferenceStatistics,
+        times: TimeAxis,
+        years: Sequence[Year],
+    ) -> None:
+        self._record, self._reference, self._times, self._years = record, reference, times, years
+        self._sign = np.float32(record.definition.sign)
+        self._threshold = self._sign * reference.threshold
+        self._maxima = np.full((len(years), len(self._threshold)), -np.inf, np.float32)
+        # For each chunk: the times, points and signed values of its exceedances.
+        self._exceedances: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+
+    def add(self, start: int, field: np.ndarray) -> None:
+        """Take in the field (point, time) from the time `start` on. Chunks must come in order."""
+        signed = np.ascontiguousarray(self._sign * field.T)
+        for maxima, year in zip(self._maxima, self._years, strict=True):
+            inside = signed[max(year.start - start, 0) : max(year.stop - start, 0)]
+            if len(inside):
+                np.maximum(maxima, inside.max(0), out=maxima)
+        time, point = np.nonzero(signed > self._threshold)
+        found = (time + start).astype(np.int32), point.astype(np.int32), signed[time, point]
+        self._exceedances.append(found)
+
+    def annual_maxima(self) -> np.ndarray:
+        """(year, point)"""
+        return self._sign * self._maxima
+
+    def events(self) -> list[Events]:
+        """Each year's events, without ids. An event belongs to the year in which it peaks."""
+        time, point, value = map(np.concatenate, zip(*self._exceedances, strict=True))
+        self._exceedances = [(time, point, value)]
+        # On this axis a gap takes up its true length, and is calm.
+        steps = self._times.numbers - self._times.numbers[0]
+        step = steps[time]
+        index = np.bincount(step, self._index_terms(point, value), int(steps[-1]) + 1)
+        window = window_steps(self._record.definition, self._times.step)
+        peaks = decluster(index, window)
+
+        found = []
+        for year in self._years:
+            own = peaks[(steps[year.start] <= peaks) & (peaks <= steps[year.stop - 1])]
+            openings = own - window // 2
+            starts, stops = np.searchsorted(step, [openings, openings + window])
+            rows = np.concatenate([np.empty(0, int), *map(np.arange, starts, stops)])
+            event = np.repeat(np.arange(len(own)), stops - starts)
+            stormy_steps = [np.count_nonzero(index[max(i, 0) : i + window]) for i in openings]
+            found.append(self._describe(own, stormy_steps, event, point[rows], value[rows]))
+        return found
+
+    def _index_terms(self, point: np.ndarray, value: np.ndarray) -> np.ndarray:
+        reference = self._reference
+        excess = (value.astype(np.float64) - self._threshold[point]) / reference.scale[point]
+        return reference.area[point] * excess**3
+
+    def _describe(
+        self,
+        peaks: np.ndarray,
+        stormy_steps: list[int],
+        event: np.ndarray,
+        point: np.ndarray,
+        value: np.ndarray,
+    ) -> Events:
+        """Events from their peaks' steps, and all exceedances that lie in their windows."""
+        record, times, count = self._record, self._times, len(peaks)
+        order = np.lexsort((-value, point, event))
+        event, point, value = event[order], point[order], value[order]
+        highest = np.diff(event * len(self._threshold) + point, prepend=-1) > 0
+        event, point, value = event[highest], point[highest], value[highest]
+
+        points = np.bincount(event, minlength=count)
+        strongest = np.lexsort((-value, event))[np.cumsum(points) - points]
+        row, column = np.divmod(point[strongest], len(record.lon))
+        seconds = times.seconds[0] + peaks * times.step
+        _, month, day = dates(seconds, times.calendar)
+        table = pd.DataFrame(
+            {
+                "time": time_labels(seconds, times.calendar),
+                "seconds": seconds,
+                "month": month,
+                "day": day,
+                "severity": np.bincount(event, self._index_terms(point, value), count),
+                "peak": self._sign * value[strongest],
+                "lat": np.array(record.lat)[row],
+                "lon": np.array(record.lon)[column],
+                "area": np.bincount(event, self._reference.area[point], count),
+                "duration": np.array(stormy_steps) * times.step / 3600,
+                "points": points,
+            }
+        )
+        severe = table["severity"].to_numpy() >= record.definition.min_severity
+        return Events(table, point, self._sign * value).select(severe)
