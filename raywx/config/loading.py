@@ -1,278 +1,199 @@
 """From YAML and dotted overrides to a `Config`, and back."""
 
-import difflib
-import glob
 import os
 import posixpath
-import re
 from collections.abc import Iterator, Mapping, Sequence
-from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin
-from urllib.parse import unquote
+from contextlib import contextmanager
+from typing import Any
 
 from pydantic import ValidationError
 
-from raywx.config.schema import NAMED_REGIONS, PRESETS, Config
+from raywx.config.defaults import PRESETS, VERSIONS, implied_values, stored_by_0_1_0
+from raywx.config.limits import check_limits
+from raywx.config.messages import explain, missing_space
+from raywx.config.paths import resolve_path
+from raywx.config.schema import Config
 from raywx.config.secrets import without_secrets
-from raywx.config.sources import Section, Source, as_list
-from raywx.config.yaml_text import NUMBER, Bare, as_yaml, parse, parse_override, read_text
+from raywx.config.section import Section, as_list
+from raywx.config.sources import Source
+from raywx.config.values import Origin, conform, escape_paths, resolve_paths, with_override
+from raywx.config.yaml_text import as_yaml, parse, parse_override, read_text
 from raywx.errors import ConfigError
-
-_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+from raywx.progress import log
 
 
 def load_config(
     path: str, overrides: Sequence[str] = (), *, absolute_run_dir: bool = False
 ) -> Config:
-    """Read a YAML file or URL. Inputs are relative to it; `run_dir` and overrides to the cwd."""
+    """Read a config from a YAML file.
+
+    Args:
+        path: A path or fsspec URL. The inputs that the file names are relative to it.
+        overrides: `key=value` texts, applied in order. Their paths, and `run_dir`, are relative to
+            the current folder.
+        absolute_run_dir: Whether to refuse a relative output path, as a job submitted to Ray must.
+
+    Returns:
+        The validated config, in which every path is absolute.
+
+    Raises:
+        ConfigError: If the file cannot be read, or a key or value is wrong.
+    """
     name = without_secrets(os.fspath(path))
-    location = _absolute(os.fspath(path), "")
-    try:
+    with _one_line(f"{name}: "):
+        location = resolve_path(path)
         values = parse(read_text(location))
-    except ConfigError as error:
-        raise ConfigError(f"{name}: {error}") from None
     base = posixpath.dirname(location.partition("?")[0] if "://" in location else location)
     return build_config(values, overrides, name=name, base=base, absolute_run_dir=absolute_run_dir)
 
 
 def build_config(
-    values: dict,
+    values: Any,
     overrides: Sequence[str] = (),
     *,
     name: str,
     base: str,
     absolute_run_dir: bool = False,
 ) -> Config:
-    """Like `load_config`, for `values` called `name` whose inputs are relative to `base`."""
-    try:
-        return _build(values, [parse_override(text) for text in overrides], base, absolute_run_dir)
-    except ConfigError as error:
-        raise ConfigError(" ".join(f"{name}: {error}".splitlines())) from None
+    """Like `load_config`, for a mapping called `name` whose inputs are relative to `base`."""
+    with _one_line(f"{name}: "):
+        changes = [parse_override(text) for text in overrides]
+        if not isinstance(values, dict):
+            raise (isinstance(values, str) and missing_space(Config, values, "")) or ConfigError(
+                "this is not a config; write `key: value` lines, such as `run_dir: a`"
+            )
+        check_limits(values)
+        origin = Origin(base, stored_by_0_1_0(values))
+        values = conform(values, Config, "", origin)
+        if origin.stored_by_0_1_0:
+            values["defaults"] = "0.1.0"
+        config = _build(values, changes, absolute_run_dir)
+        for problem in _keys_without_effect(config):
+            # Version 0.1.0 accepted these, and what it stored must keep loading.
+            if config.defaults != "0.1.0":
+                raise ConfigError(problem)
+            log.warning("%s: %s", name, problem)
+        return config
 
 
 def load_source(value: Any) -> Source:
-    """A source from a path, a list of them, or a mapping, which may be YAML text in braces."""
-    try:
-        text = isinstance(value, str) and value.startswith("{")
-        return Source.model_validate(
-            _conform(parse(value) if text else value, Source, "source", "")
-        )
-    except ValidationError as error:
-        raise ConfigError(f"source.{_explain(error, Source)}") from None
+    """Make a source from a path, a list of paths or a mapping, which may be YAML text in braces.
+
+    Raises:
+        ConfigError: If a key or value is wrong.
+    """
+    with _one_line("source: "):
+        if isinstance(value, str) and value.startswith("{"):
+            value = parse(value)
+        check_limits(value)
+    with _one_line(""):
+        values = resolve_paths(conform(value, Source, "source", Origin()), "source")
+        try:
+            source = Source.model_validate(values)
+        except ValidationError as error:
+            raise ConfigError(f"source.{explain(error, Source)}") from None
+        if problem := next(_unused_storage_options(source, "source"), None):
+            raise ConfigError(problem)
+        return source
 
 
 def with_values(config: Config, values: Mapping[str, Any]) -> Config:
-    """A copy of `config` with each dotted key set as an override would set it."""
-    return _build(config.model_dump(exclude_unset=True), list(values.items()), "", False)
+    """Copy `config`, with each dotted key set as an override would set it."""
+    with _one_line(""):
+        return _build(config.model_dump(exclude_unset=True), list(values.items()), False)
+
+
+def for_run(config: Config, stored_config_text: str) -> Config:
+    """Give a config the defaults that its run folder was made with, unless it sets `defaults`.
+
+    Args:
+        config: The config that the user gave.
+        stored_config_text: The YAML of the config that is stored in the run folder.
+
+    Returns:
+        A config with the same explicit values, whose other keys follow the run's version.
+
+    Raises:
+        ConfigError: If the stored config does not tell a version that this raywx knows.
+    """
+    if "defaults" in config.model_fields_set:
+        return config
+    name = f"{without_secrets(config.run_dir)}: the run's stored config"
+    fix = f"set `defaults` to one of {', '.join(VERSIONS)}"
+    try:
+        stored = parse(stored_config_text)
+    except ConfigError:
+        stored = None
+    if not isinstance(stored, dict):
+        raise ConfigError(f"{name} is damaged, so its defaults are unknown; {fix}")
+    version = stored.get("defaults", "0.1.0")
+    if version not in VERSIONS:
+        raise ConfigError(
+            f"{name} has the defaults of version {version!r:.20}; upgrade raywx, or {fix}"
+        )
+    return with_values(config, {"defaults": version})
 
 
 def dump_config(config: Config) -> str:
-    """Every value of `config` but its secrets, as YAML that reads the same from any folder."""
-    return as_yaml(without_secrets(config.model_dump(mode="json")))
+    """Write every value of `config` but its secrets, as YAML that reads the same anywhere."""
+    return as_yaml(escape_paths(without_secrets(config.model_dump(mode="json")), Config))
 
 
-def options(annotation: Any) -> list[Any]:
-    """The types that an annotation allows, without unions and `Annotated`."""
-    if get_origin(annotation) is Annotated:
-        return options(get_args(annotation)[0])
-    if get_origin(annotation) in (Union, UnionType):
-        return [option for part in get_args(annotation) for option in options(part)]
-    return [annotation]
+@contextmanager
+def _one_line(prefix: str) -> Iterator[None]:
+    """Start the message of a ConfigError with `prefix`, and keep it on one line."""
+    try:
+        yield
+    except ConfigError as error:
+        raise ConfigError(" ".join(f"{prefix}{error}".splitlines())) from None
 
 
-def section_of(annotation: Any) -> type[Section] | None:
-    """The section that an annotation holds, alone or in a list."""
-    return next((t for t in _leaves(annotation) if issubclass(t, Section)), None)
+def _build(values: dict[str, Any], changes: list[tuple[str, Any]], absolute: bool) -> Config:
+    if any(key == "preset" and value != values.get(key, "default") for key, value in changes):
+        values = _without_preset_values(values)
+    for key, value in changes:
+        values = with_override(values, key, value)
+    check_limits(values)
+    try:
+        return Config.model_validate(resolve_paths(values, "", absolute_outputs=absolute))
+    except ValidationError as error:
+        raise ConfigError(explain(error, Config)) from None
 
 
-def _leaves(annotation: Any) -> Iterator[Any]:
-    for option in options(annotation):
-        if get_origin(option) is Literal:
-            yield from map(type, get_args(option))
-        elif get_origin(option) is dict:
-            yield from _leaves(get_args(option)[1])
-        elif get_origin(option):
-            yield from (leaf for part in get_args(option) for leaf in _leaves(part))
-        elif option not in (NoneType, Ellipsis):
-            yield option
-
-
-def _keys(section: type[Section], prefix: str = "") -> Iterator[str]:
-    for name, field in section.model_fields.items():
-        yield prefix + name
-        if inner := section_of(field.annotation):
-            yield from _keys(inner, f"{prefix}{name}.")
-
-
-def _absolute(path: str, base: str, *, pattern: bool = False) -> str:
-    """`path` seen from the folder `base`. In a `pattern`, a name that exists is no wildcard."""
-    if path.startswith("file://"):
-        path = path.removeprefix("file://").removeprefix("localhost")
-        path = path if os.path.exists(path) else unquote(path)
-    if "://" in path:
-        return path
-    head, _, tail = path.partition("/")
-    if (home := os.path.expanduser(head)) != head:
-        base, path = home, tail
-    scheme, separator, folder = base.rpartition("://")
-    if os.path.isabs(path):
-        scheme, separator, folder = "", "", "/"
-    # A link is resolved first, so that ".." leads where it does in a shell.
-    folder = folder if scheme else os.path.realpath(folder)
-    parts = path.strip("/").split("/")
-    while parts and not scheme and os.path.exists(os.path.join(folder, parts[0])):
-        folder = os.path.join(folder, parts.pop(0))
-    joined = posixpath.join(glob.escape(folder) if pattern else folder, *parts)
-    return scheme + separator + posixpath.normpath(joined)
-
-
-def _field_type(section: type[Section] | None, name: str, where: str) -> Any:
-    if section and name in section.model_fields:
-        return section.model_fields[name].annotation
-    key = f"{where}.{name}".lstrip(".")
-    plain = re.sub(r"\.\d+(?=\.)", "", key).lower()
-
-    def likeness(known: str) -> float:
-        pairs = ((name.lower().rpartition(".")[2], known.rpartition(".")[2]), (plain, known))
-        last, whole = (difflib.SequenceMatcher(None, a, b).ratio() for a, b in pairs)
-        return last + whole
-
-    nearest = max(_keys(Config), key=likeness)
-    if nearest == plain and "." in name:
-        raise ConfigError(f"{key}: in a file, keys are not dotted; nest each under the one before")
-    if likeness(nearest) > 1.2:
-        raise ConfigError(f"{key}: unknown key; did you mean {nearest}?")
-    mend = f"use one of {', '.join(section.model_fields)}" if section else f"set {where} itself"
-    raise ConfigError(f"{key}: unknown key; {mend}")
-
-
-def _conform(value: Any, annotation: Any, where: str, base: str) -> Any:
-    """A copy of `value` with keys checked, scalars typed, sources in full and inputs absolute."""
-    section, leaves = section_of(annotation), set(_leaves(annotation))
-    if isinstance(value, Section):
-        value = value.model_dump(exclude_unset=True)
-    if section is Source and value is not None:
-        if annotation is not Source:
-            items = enumerate(as_list(value))
-            return [_conform(item, Source, f"{where}.{i}", base) for i, item in items]
-        value = value if isinstance(value, dict) else {"path": value}
-    if section and annotation is section and value is None:
-        return {}
-    if isinstance(value, dict):
-        copy = {}
-        for key, item in zip(map(str, value), value.values(), strict=True):
-            inner = _field_type(section, key, where) if section else annotation
-            copy[key] = _conform(item, inner, f"{where}.{key}".lstrip("."), base)
-        if section is Source and "path" in copy:
-            copy["path"] = _inputs(copy["path"], where, base)
-        return copy
-    if isinstance(value, list | tuple):
-        return [_conform(item, annotation, f"{where}.{i}", base) for i, item in enumerate(value)]
-    if isinstance(value, Bare) and leaves != {str}:
-        if NUMBER.match(value):
-            return float(value) if set(value) & set(".eE") else int(value)
-        if leaves & {Any, bool} and value.lower() in _BOOLEANS:
-            return _BOOLEANS[value.lower()]
-    return str(value) if isinstance(value, Bare | os.PathLike) else value
-
-
-def _inputs(paths: Any, where: str, base: str) -> list[str]:
-    if not all(isinstance(path, str) and path.strip() for path in as_list(paths)):
-        raise ConfigError(f"{where}: this is no path; give a path, glob or URL, or a list of them")
-    return [_absolute(path, base, pattern=True) for path in as_list(paths)]
-
-
-def _assign(old: Any, annotation: Any, parts: list[str], value: Any, where: str) -> Any:
-    """`old`, with `value` at the key `parts` below it."""
-    if not parts:
-        new = _conform(value, annotation, where, "")
-        return _inputs(new, where, "") if where.endswith(".path") and annotation != Any else new
-    name, rest = parts[0], parts[1:]
-    section = section_of(annotation)
-    if section is Source and annotation is not Source:
-        sources = list(old or [])
-        if not name.isdecimal():
-            _field_type(Source, name, where)
-            return [_assign(source, Source, parts, value, where) for source in sources]
-        if int(name) >= len(sources):
-            raise ConfigError(f"{where}.{name}: there are {len(sources)} entries; count from 0")
-        sources[int(name)] = _assign(sources[int(name)], Source, rest, value, f"{where}.{name}")
-        return sources
-    if annotation is Any or where.endswith("storage_options"):
-        inner: Any = Any
-    elif get_origin(annotation) is dict:
-        name, rest, inner = ".".join(parts), [], get_args(annotation)[1]
-    else:
-        inner = _field_type(section, name, where)
-    if where == "region" and isinstance(old, str):
-        old = NAMED_REGIONS.get(old)
-    old = old if isinstance(old, dict) else {}
-    return {**old, name: _assign(old.get(name), inner, rest, value, f"{where}.{name}".lstrip("."))}
-
-
-def _leave_preset(values: dict[str, Any]) -> None:
-    """Drop the values that only spell out the current preset, so that another can take effect."""
-    current = PRESETS.get(str(values.get("preset")), {})
+def _without_preset_values(values: dict[str, Any]) -> dict[str, Any]:
+    """Drop the values that only repeat the current preset, so that another can take effect."""
+    values = dict(values)
+    current = implied_values(values.get("defaults"), values.get("preset"))
     for preset in PRESETS.values():
         for name, keys in preset.items():
             given = values.get(name)
             if isinstance(given, dict):
                 implied = Config.model_fields[name].default.model_dump() | current.get(name, {})
                 values[name] = {k: v for k, v in given.items() if k not in keys or v != implied[k]}
+    return values
 
 
-def _build(values: Any, changes: list[tuple[str, Any]], base: str, absolute: bool) -> Config:
-    if not isinstance(values, dict):
-        raise ConfigError("this is not a config; write `key: value` lines, such as `run_dir: a`")
-    values = _conform(values, Config, "", base)
-    if any(key == "preset" and value != values.get(key, "default") for key, value in changes):
-        _leave_preset(values)
-    for key, value in changes:
-        values = _assign(values, Config, key.split("."), value, "")
-    run_dir = values.get("run_dir")
-    if isinstance(run_dir, str) and run_dir:
-        values["run_dir"] = _absolute(run_dir, "")
-        if absolute and values["run_dir"] != _absolute(run_dir, "elsewhere://"):
-            raise ConfigError(
-                f"run_dir: {run_dir} is relative, and Ray discards a submitted job's working "
-                "directory; use s3://BUCKET/NAME or an absolute path"
-            )
-    try:
-        config = Config.model_validate(values)
-    except ValidationError as error:
-        raise ConfigError(_explain(error)) from None
+def _keys_without_effect(config: Config) -> Iterator[str]:
+    """Describe each key that is valid by itself, but that nothing would use."""
+    yield from _unused_storage_options(config, "")
+    values = config.model_dump()
     for key in config.tune.space:
         try:
-            _assign(config.model_dump(), Config, key.split("."), [], "")
+            with_override(values, key, [])
         except ConfigError as error:
-            raise ConfigError(f"tune.space: {error}") from None
-    return config
+            yield f"tune.space: {error}"
 
 
-def _explain(error: ValidationError, root: type[Section] = Config) -> str:
-    """The first mistake. Of a union's branches, the one whose shape the value has."""
-    found = []
-    for detail in error.errors():
-        annotation: Any = root
-        key, branch = [], False
-        for part in detail["loc"]:
-            section = section_of(annotation)
-            branch = len([t for t in options(annotation) if t is not NoneType]) > 1
-            if branch:
-                annotation = section if section and part == section.__name__ else Any
-                continue
-            key.append(str(part))
-            if section and part in section.model_fields:
-                annotation = section.model_fields[str(part)].annotation
-        found.append((branch and detail["type"].endswith("_type"), ".".join(key), detail))
-    misfit, where, detail = min(found, key=lambda entry: entry[0])
-    given = "an empty value" if detail["input"] is None else repr(without_secrets(detail["input"]))
-    cause = f"{given[:60]} cannot be used; " + re.sub(r"^\w+ should", "it should", detail["msg"])
-    if detail["type"] == "value_error":
-        cause = detail["msg"].removeprefix("Value error, ")
-    elif detail["type"] == "missing":
-        cause = "this is required; add it"
-    elif misfit or detail["type"] == "model_type":
-        cause = f"{given[:60]} has the wrong form; docs/config.md shows the right one"
-    cause = cause.replace(" after validation", "").replace("tuple", "list")
-    return f"{where}: {cause}" if where else cause
+def _unused_storage_options(section: Section, where: str) -> Iterator[str]:
+    if isinstance(section, Source):
+        if section.storage_options and not any("://" in p or "::" in p for p in section.path):
+            yield (
+                f"{where}.storage_options: these apply only to a URL, and {section.path[0]} is a "
+                "local path; remove them, or give the URL"
+            )
+        return
+    for name, value in section:
+        for i, item in enumerate(as_list(value)):
+            if isinstance(item, Section):
+                key = f"{where}.{name}" + ("" if item is value else f".{i}")
+                yield from _unused_storage_options(item, key.lstrip("."))

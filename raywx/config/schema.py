@@ -1,38 +1,45 @@
 """The whole config of a run."""
 
 import re
-from typing import Annotated, Any, Literal, Self
+from collections import Counter
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ModelWrapValidatorHandler,
+    field_validator,
+    model_validator,
+)
 
-from raywx.config.sources import Gcm, Reference, Section, as_list
-from raywx.config.training import PAPER_QUANTILES, Step1, Step2, Tune
+from raywx.config.defaults import PRESETS as PRESETS
+from raywx.config.defaults import VERSIONS, DefaultsVersion, fill, forget_filled, implied_values
+from raywx.config.section import OutputPath, Section, as_list
+from raywx.config.sources import Gcm, Reference
+from raywx.config.training import Step1, Step2, Tune
+from raywx.config.typography import plain, plain_spaces
 
 NAMED_REGIONS = {"western-europe": {"lat": (35, 60), "lon": (-15, 20)}}
 WIND_VARIABLES = ("u", "v", "wind_speed")
+_GLOBE = re.compile(r"(the-)?(whole-)?(global|globe|world|earth)|worldwide|all|none|null")
 
-_PAPER_STEP = {
-    "closed_form": False,
-    "share_weights": False,
-    "halo": 6,
-    "quantiles": PAPER_QUANTILES,
-    "spectrum_form": "real_imaginary",
-}
-PRESETS: dict[str, dict[str, dict[str, Any]]] = {
-    "default": {},
-    "paper": {
-        "step1": {**_PAPER_STEP, "hidden": 60, "seasonal": False, "quantile_weight": 1.0},
-        "step2": {
-            **_PAPER_STEP,
-            "channels": 64,
-            "blocks": 4,
-            "noise": False,
-            "quantile_weight": 0.1,
-            "spectrum_weight": 0.1,
-        },
-        "output": {"calibrate": False},
-    },
-}
+
+def named_region(name: str) -> Any:
+    """The box that a name stands for, None for the globe, or the name itself if it is unknown."""
+    key = re.sub(r"[\s_]+", "-", plain(name).strip().lower())
+    return None if _GLOBE.fullmatch(key) else NAMED_REGIONS.get(key, name)
+
+
+def _variable_names(value: Any) -> list[Any]:
+    """Accept `tas, pr` and `tas pr` for a list, since no variable's name holds a separator."""
+    return [
+        name
+        for item in as_list(value)
+        for name in (
+            re.findall(r"[^\s,;]+", plain_spaces(item)) if isinstance(item, str) else [item]
+        )
+    ]
 
 
 class Bounds(Section):
@@ -54,16 +61,25 @@ class Bounds(Section):
 
 
 class Output(Section):
-    """What is written."""
+    """The fields that a run writes."""
+
+    aliases: ClassVar[Mapping[str, str]] = {"realizations": "realisations"}
 
     resolution: float | None = Field(
-        None, ge=0.05, le=45, description="Grid spacing in degrees. Default: fits `fine_level`."
+        None,
+        ge=0.05,
+        le=45,
+        description="Grid spacing in degrees. Default: one that resolves `fine_level`.",
     )
     winds: bool = Field(False, description="Also write `u`, `v` and `wind_speed`.")
-    realisations: int = Field(1, ge=1, description="Full fields to draw from each test member.")
-    calibrate: bool = Field(True, description="End with a monotone calibration at grid points.")
+    realisations: int = Field(
+        1, ge=1, description="Downscaled realisations to draw from each test member."
+    )
+    calibrate: bool = Field(
+        True, description="Finally calibrate the distribution at each grid point."
+    )
     chunk_steps: int | None = Field(
-        None, ge=1, description="Time steps in one chunk. Default: by the size of the grid."
+        None, ge=1, description="Time steps in one Zarr chunk. Default: chosen by the grid's size."
     )
 
 
@@ -71,19 +87,24 @@ class Evaluate(Section):
     """Scores and the report."""
 
     points: dict[str, tuple[float, float]] = Field(
-        {}, description="Name to `[lat, lon]`. Default: nine cities, where the region has them."
+        {},
+        description="Places to show in the report, as `name: [lat, lon]`. Default: those of nine "
+        "European cities that lie in the region.",
     )
     baselines: bool = Field(True, description="Score xsdba's methods too, if it is installed.")
-    bootstrap: int = Field(200, ge=20, description="Resamples behind each interval.")
+    bootstrap: int = Field(
+        200, ge=20, description="Bootstrap resamples for each confidence interval."
+    )
     memory_gb: float = Field(
         4,
         gt=0,
-        description="Fields held for scoring. Longer records are cut, and the report says so.",
+        description="Memory for the fields being scored. A longer record is shortened, and the "
+        "report says so.",
     )
 
 
 class Resources(Section):
-    """What a shard asks of Ray, and how failures are met. None of it changes a result."""
+    """The resources of each shard, and recovery from failures. None of this changes a result."""
 
     cpus: int = Field(1, ge=1, description="CPUs for each shard.")
     gpus: float | None = Field(
@@ -91,35 +112,59 @@ class Resources(Section):
     )
     accelerator: str | None = Field(None, description="A Ray accelerator type, such as `V100`.")
     block_mb: float | None = Field(
-        None, gt=0, description="Memory for a block of centers. Default: 256, or 2048 a whole GPU."
+        None,
+        gt=0,
+        description="Memory for the centers that are computed together. Default: 256, or 2048 "
+        "per GPU.",
     )
     wait_seconds: float = Field(900, gt=0, description="How long to wait for resources.")
     checkpoint_seconds: float = Field(60, ge=0, description="Time between checkpoints.")
-    max_failures: int = Field(5, ge=0, description="Losses of a shard in a row that are made good.")
+    max_failures: int = Field(
+        5, ge=0, description="How many times in a row a lost shard is restarted."
+    )
 
     def block(self, gpus: float) -> float:
-        """`block_mb` for a shard with so many GPUs, which only large products keep busy."""
+        """`block_mb` for a shard with `gpus` GPUs, which need large matrices to stay busy."""
         return self.block_mb or max(256, 2048 * gpus)
 
 
 class Config(Section):
-    """One run."""
+    """The settings of one run."""
 
-    run_dir: str = Field(min_length=1, description="The run folder: a path or an fsspec URL.")
-    variables: Annotated[list[str], BeforeValidator(as_list)] = Field(
+    run_dir: OutputPath = Field(
+        min_length=1, description="The run folder: a path or an fsspec URL."
+    )
+    variables: Annotated[list[str], BeforeValidator(_variable_names)] = Field(
         ["vorticity", "divergence"], min_length=1, description="Scalar fields to model."
     )
-    coarse_level: int = Field(5, ge=1, le=9, description="The last level that the GCM resolves.")
-    fine_level: int = Field(8, ge=1, le=9, description="The last level of the full output.")
-    region: Bounds | None = Field(None, description="A box, `western-europe`, or null: the globe.")
+    coarse_level: int = Field(
+        5, ge=1, le=9, description="The finest wavelet level that the GCM resolves."
+    )
+    fine_level: int = Field(
+        8, ge=1, le=9, description="The finest wavelet level of the downscaled output."
+    )
+    region: Bounds | None = Field(
+        None, description="A box, `western-europe`, or `global` (the same as null)."
+    )
     gcm: Gcm
     reference: Reference
     preset: Literal["default", "paper"] = Field(
-        "default", description="`paper` changes the defaults to the paper's recipe alone."
+        "default",
+        description="`paper` changes the defaults to the paper's method, with no additions.",
     )
-    seed: int = Field(0, ge=0, lt=2**31, description="Seeds weights, batches and noise.")
+    defaults: DefaultsVersion = Field(
+        VERSIONS[-1],
+        description="The raywx version whose defaults fill the keys left out. An existing run "
+        "keeps its own.",
+    )
+    seed: int = Field(
+        0, ge=0, lt=2**31, description="The random seed of weights, batches and noise."
+    )
     shards: int | None = Field(
-        None, ge=1, description="Shard actors. Default: as many as the cluster holds now."
+        None,
+        ge=1,
+        description="The number of Ray actors that share the centers. Default: as many as fit on "
+        "the cluster now.",
     )
     step1: Step1 = Step1()
     step2: Step2 = Step2()
@@ -128,43 +173,50 @@ class Config(Section):
     tune: Tune = Tune()
     resources: Resources = Resources()
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _apply_preset(cls, values: Any) -> Any:
+    def _apply_defaults(cls, values: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
         if not isinstance(values, dict):
-            return values
-        merged = dict(values)
-        for section, defaults in PRESETS.get(str(values.get("preset")), {}).items():
-            given = values.get(section, {})
-            merged[section] = {**defaults, **given} if isinstance(given, dict) else given
-        return merged
+            return validate(values)
+        implied = implied_values(values.get("defaults"), values.get("preset"))
+        config = validate(fill(values, implied, cls))
+        forget_filled(config, values, implied)
+        return config
 
     @field_validator("region", mode="before")
     @classmethod
     def _named_region(cls, value: Any) -> Any:
-        if isinstance(value, str) and value not in NAMED_REGIONS:
+        region = named_region(value) if isinstance(value, str) else value
+        if isinstance(region, str):
             raise ValueError(
-                f"no region is named {value!r}; use {', '.join(NAMED_REGIONS)} or a box"
+                f"no region is named {value[:60]!r}; use global, {', '.join(NAMED_REGIONS)} or a "
+                "box such as {lat: [35, 60], lon: [-15, 20]}"
             )
-        return NAMED_REGIONS[value] if isinstance(value, str) else value
+        return region
 
     @field_validator("variables")
     @classmethod
     def _usable_names(cls, names: list[str]) -> list[str]:
-        for name in names:
-            if names.count(name) > 1:
-                raise ValueError(f"{name!r} is listed twice")
+        for name, count in Counter(names).items():
+            if count > 1:
+                raise ValueError(f"{name[:60]!r} is listed twice; keep one of them")
             taken = ("member", "time", "lat", "lon", "gcm_member", "seed")
             if name in taken or not re.fullmatch(r"\w[\w.-]*", name):
-                raise ValueError(f"{name!r} cannot name an output; rename it, with `names`")
+                raise ValueError(
+                    f"{name[:60]!r} cannot name an output; list another name, such as x, and give "
+                    f"each source `names: {{x: {name[:60]!r}}}`"
+                )
         return names
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         if self.fine_level < self.coarse_level:
-            raise ValueError("fine_level is below coarse_level; raise it")
+            raise ValueError(
+                f"fine_level is below coarse_level; raise it to at least {self.coarse_level}, "
+                "or lower coarse_level"
+            )
         if self.output.winds and not {"vorticity", "divergence"} <= set(self.variables):
-            raise ValueError("output.winds needs both vorticity and divergence in `variables`")
+            raise ValueError("output.winds needs vorticity and divergence; add them to `variables`")
         if self.output.winds and set(WIND_VARIABLES) & set(self.variables):
             raise ValueError("output.winds writes u, v and wind_speed; drop them from `variables`")
         return self

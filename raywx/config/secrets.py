@@ -11,13 +11,13 @@ _SECRET = re.compile(
 
 
 def bare_urls(text: str) -> str:
-    """Free text, such as a library's message, with the user, password and query of each URL cut."""
+    """Remove the user, password and query of each URL in text, such as a library's message."""
     text = re.sub(r"(?<=://)[^/\s]*@", "", text)
     return re.sub(r"(https?://[^\s?]*)\?[^\s'\"]*", r"\1", text)
 
 
 def without_secrets(value: Any, in_options: bool = False) -> Any:
-    """Config values with the secrets alone removed, so that a public source still opens."""
+    """Remove the secrets from config values, and keep the rest, so a public source still opens."""
     if isinstance(value, dict):
         return {
             key: without_secrets(item, in_options or key.endswith("storage_options"))

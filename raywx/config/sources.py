@@ -4,18 +4,15 @@ import datetime
 import re
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-
-class Section(BaseModel):
-    """A part of the config. Unknown keys and non-finite numbers are errors."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
+from raywx.config.section import InputPattern, Section, as_list
+from raywx.config.typography import plain
 
 _DATE = re.compile(
     r"(\d{1,7})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d))?)?(?:Z|\+00:00)?)?)?)?"
 )
+_TWO_DATES = re.compile(r"(\d{4}(?:-\d\d){0,2}) *(?:[-,;/: ]|to|\.\.) *(\d{4}(?:-\d\d){0,2})")
 _FIRST = (0, 1, 1, 0, 0, 0)
 _LAST = (0, 12, 31, 23, 59, 59)
 
@@ -25,7 +22,7 @@ def date_fields(date: str) -> tuple[int, ...]:
     match = _DATE.fullmatch(date)
     fields = tuple(int(part) for part in match.groups() if part is not None) if match else ()
     if not fields or any(not _FIRST[i] <= fields[i] <= _LAST[i] for i in range(1, len(fields))):
-        raise ValueError(f"{date!r} is not a date; write 2001, 2001-03 or 2001-03-15T06:00")
+        raise ValueError(f"{date[:60]!r} is not a date; write 2001, 2001-03 or 2001-03-15T06:00")
     return fields
 
 
@@ -39,10 +36,17 @@ def _period(value: Any) -> tuple[str, str]:
     ends = value if isinstance(value, list | tuple) else [value, value]
     if len(ends) != 2:
         raise ValueError("a period is [first, last], such as [2001-01-01, 2010-12-31]")
-    first, last = (e.isoformat() if isinstance(e, datetime.date) else str(e).strip() for e in ends)
+    if any(isinstance(end, list | tuple | dict) for end in ends):
+        raise ValueError("each end of a period is one date, as in [2001-01-01, 2010-12-31]")
+    first, last = (
+        end.isoformat() if isinstance(end, datetime.date) else plain(str(end)).strip()
+        for end in ends
+    )
+    if pair := _TWO_DATES.fullmatch(first[:100]):
+        raise ValueError(f"a period needs brackets and a comma; write [{pair[1]}, {pair[2]}]")
     start, stop = period_bounds((first, last))
     if start > stop:
-        raise ValueError(f"the period [{first}, {last}] ends before it starts")
+        raise ValueError(f"the period [{first}, {last}] ends before it starts; swap its ends")
     return first, last
 
 
@@ -54,11 +58,6 @@ def _periods(value: Any) -> Any:
     return [value] if bare else value
 
 
-def as_list(value: Any) -> Any:
-    """Accept one item where a list of them is expected."""
-    return value if isinstance(value, list | tuple) else [value]
-
-
 Period = Annotated[tuple[str, str], BeforeValidator(_period)]
 Periods = Annotated[list[Period], BeforeValidator(_periods)]
 
@@ -66,24 +65,25 @@ Periods = Annotated[list[Period], BeforeValidator(_periods)]
 class Source(Section):
     """One data set. A bare path, glob or URL stands for `{path: ...}`."""
 
-    path: Annotated[list[str], BeforeValidator(as_list)] = Field(
+    path: Annotated[list[InputPattern], BeforeValidator(as_list)] = Field(
         min_length=1, description="A path, glob or fsspec URL, or a list of them."
     )
     names: dict[str, str] = Field(
-        {}, description="Config variable (or `u`, `v`) to its name in the files."
+        {}, description="For each variable (or `u`, `v`), its name in the files."
     )
     units: dict[str, str] = Field(
-        {}, description="Config variable (or `u`, `v`) to its units, in place of the files' own."
+        {}, description="The true units of a variable, where the files' are missing or wrong."
     )
     vertical_level: str | float | None = Field(
-        None, description="Such as `850 hPa`, `85000 Pa` or `sigma 0.95`."
+        None, description="The level to read, such as `850 hPa`, `85000 Pa` or `sigma 0.95`."
     )
-    period: Period | None = Field(None, description="`[first, last]`, both included.")
+    period: Period | None = Field(None, description="The times to read. Default: all.")
     member: int | None = Field(
-        None, ge=0, description="Position along the files' member dimension. Default: all."
+        None, ge=0, description="The ensemble member to read, counted from 0. Default: all."
     )
     storage_options: dict[str, Any] = Field(
-        {}, description="Passed to fsspec, such as `{anon: true}` or `{endpoint_url: ...}`."
+        {},
+        description="fsspec's options for a URL, such as `{anon: true}` or `{endpoint_url: ...}`.",
     )
 
     @model_validator(mode="before")
@@ -96,33 +96,42 @@ Sources = Annotated[list[Source], BeforeValidator(as_list)]
 
 
 class Gcm(Section):
-    """The biased model's runs. Each source is one member, or one for each that it holds."""
+    """The runs of the climate model to correct. A source holds one or more ensemble members."""
 
     train: Sources = Field(min_length=1, description="Members to train on.")
-    validation: Sources = Field([], description="Default: blocks set aside from `train`.")
+    validation: Sources = Field(
+        [], description="Members to validate on. Default: parts of `train`."
+    )
     test: Sources = Field([], description="Members to generate from and to score.")
 
 
 class Reference(Section):
-    """The reanalysis, or whatever stands for the truth."""
+    """The data that is taken as the truth, usually a reanalysis."""
 
     source: Source = Field(description="The data set.")
     train: Periods = Field(min_length=1, description="Periods to train on, both ends included.")
-    validation: Periods = Field([], description="Default: blocks set aside from `train`.")
+    validation: Periods = Field(
+        [], description="Periods to validate on. Default: parts of `train`."
+    )
     test: Periods = Field([], description="Periods to score against.")
     aggregate: bool = Field(
-        True, description="Reduce a finer reference to the GCM's means, sums, maxima or minima."
+        True,
+        description="If the GCM holds means, sums, maxima or minima over its time step, compute "
+        "the same from a reference with a shorter time step.",
     )
 
     @model_validator(mode="after")
-    def _roles_are_apart(self) -> Self:
-        roles = [(r, p) for r in ("train", "validation", "test") for p in getattr(self, r)]
-        for i, (role, period) in enumerate(roles):
-            for other_role, other in roles[:i]:
-                a, b = period_bounds(period), period_bounds(other)
-                if role != other_role and a[0] <= b[1] and b[0] <= a[1]:
+    def _roles_do_not_overlap(self) -> Self:
+        roles = ("train", "validation", "test")
+        periods = sorted((period_bounds(p), role, p) for role in roles for p in getattr(self, role))
+        latest: dict[str, tuple[tuple[int, ...], tuple[str, str]]] = {}
+        for (start, end), role, period in periods:
+            for other_role, (other_end, other) in latest.items():
+                if other_role != role and start <= other_end:
+                    pairs = {role: period, other_role: other}
+                    a, b = (f"{r} period [{', '.join(pairs[r])}]" for r in roles if r in pairs)
                     raise ValueError(
-                        f"the {other_role} period [{', '.join(other)}] overlaps the {role} period "
-                        f"[{', '.join(period)}]; periods include both ends, so move one of them"
+                        f"the {a} overlaps the {b}; periods include both ends, so move one of them"
                     )
+            latest[role] = max(latest.get(role, (end, period)), (end, period))
         return self

@@ -1,12 +1,14 @@
 """The settings of Step 1, Step 2 and their sweeps."""
 
+from collections.abc import Mapping
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from raywx.config.sources import Section
+from raywx.config.section import Section
 
+# The probabilities at which the paper's quantile loss is evaluated (Eq. 3).
 PAPER_QUANTILES = [0.0, 0.001, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.999, 1.0]
 SpectrumForm = Literal["normalised", "real_imaginary", "amplitude_phase", "log"]
 
@@ -17,8 +19,8 @@ class Spacing(Section):
     family: Literal["uniform", "normal", "logit", "chebyshev"] = Field(
         "normal", description="The scale on which the quantiles are evenly spaced."
     )
-    tail: float = Field(0.002, gt=0, lt=0.5, description="The lowest quantile.")
-    count: int = Field(11, ge=2, le=201, description="How many quantiles.")
+    tail: float = Field(0.002, gt=0, lt=0.5, description="The lowest probability.")
+    count: int = Field(11, ge=2, le=201, description="The number of quantiles.")
 
 
 def _probabilities(values: list[float]) -> list[float]:
@@ -33,19 +35,40 @@ Quantiles = Spacing | Annotated[list[float], AfterValidator(_probabilities)]
 class Training(Section):
     """What the two steps have in common."""
 
-    steps: int = Field(60, ge=0, description="Most optimisation steps (in Step 2, for each level).")
-    learning_rate: float = Field(0.003, gt=0, description="Adam's step size.")
-    share_weights: bool = Field(True, description="One network for all centers of a level.")
-    closed_form: bool = Field(True, description="Start from the closed-form solution.")
+    aliases: ClassVar[Mapping[str, str]] = {
+        "linear_correction": "closed_form",
+        "batch_time_steps": "batch_steps",
+    }
+
+    steps: int = Field(
+        60, ge=0, description="The most optimisation steps to take (in Step 2, per wavelet level)."
+    )
+    learning_rate: float = Field(
+        0.003, gt=0, description="The learning rate of the Adam optimiser."
+    )
+    share_weights: bool = Field(
+        True, description="Use one network for all centers of a wavelet level."
+    )
+    closed_form: bool = Field(
+        True, description="Fit a linear model first, and train the networks on what it misses."
+    )
     halo: float = Field(
-        2, ge=0, le=6, description="Ring spacings around the region in which centers get networks."
+        2,
+        ge=0,
+        le=6,
+        description="Width of the margin around the region whose centers also get networks, in "
+        "spacings between rings of centers.",
     )
     batch_steps: int | None = Field(
-        None, ge=256, description="Time steps drawn for one optimisation step; null for all."
+        None, ge=256, description="Time steps in one training batch; null for all."
     )
     validate_every: int = Field(5, ge=1, description="Optimisation steps between validations.")
-    patience: int = Field(4, ge=1, description="Validations without a gain before stopping.")
-    quantiles: Quantiles = Field(Spacing(), description="A spacing, or an explicit list.")
+    patience: int = Field(
+        4, ge=1, description="Stop after this many validations without improvement."
+    )
+    quantiles: Quantiles = Field(
+        Spacing(), description="The probabilities of the quantile loss: a spacing or a list."
+    )
     quantile_weight: float
     spectrum_weight: float = Field(1.0, ge=0, description="Weight of the cross-spectrum loss.")
     spectrum_form: SpectrumForm = Field("normalised", description="How cross-spectra are compared.")
@@ -68,10 +91,13 @@ class Step1(Training):
         True, description="Give the networks the season, and compare quantiles by season."
     )
     harmonics: int = Field(
-        1, ge=0, le=6, description="Annual harmonics in the start's mean and scale."
+        1, ge=0, le=6, description="Annual harmonics in the linear correction's mean and scale."
     )
     trend_days: float = Field(
-        180, ge=0, description="Anomalies slower than this pass through unchanged; 0 for none."
+        180,
+        ge=0,
+        description="Variations slower than this many days are the GCM's trend, which is kept "
+        "unchanged; 0 keeps none.",
     )
 
     @model_validator(mode="after")
@@ -85,30 +111,44 @@ class Step2(Training):
     """Downscaling to the fine levels."""
 
     batch_steps: int | None = Field(
-        2920, ge=256, description="Time steps drawn for one optimisation step; null for all."
+        2920, ge=256, description="Time steps in one training batch; null for all."
     )
     quantile_weight: float = Field(0.0, ge=0, description="Weight of the quantile regulariser.")
     spectrum_weight: float = Field(0.0, ge=0, description="Weight of the spectrum regulariser.")
-    channels: int = Field(32, ge=1, le=512, description="The TCN's width.")
-    blocks: int = Field(2, ge=1, le=6, description="The TCN's residual blocks.")
+    channels: int = Field(
+        32, ge=1, le=512, description="Channels of the temporal convolutional network (TCN)."
+    )
+    blocks: int = Field(2, ge=1, le=6, description="Residual blocks of the TCN.")
     loss: Literal["mse", "output_weighted"] = Field(
         "mse", description="`output_weighted` weighs errors by the target's inverse density."
     )
     mode: Literal["sequential", "parallel"] = Field(
-        "sequential", description="Train on earlier levels' predictions, or on their true values."
+        "sequential",
+        description="Train each wavelet level on the predictions of the coarser ones "
+        "(`sequential`), or on their true values (`parallel`).",
     )
-    noise: bool = Field(True, description="Add what the coarse state leaves open as seeded noise.")
+    noise: bool = Field(
+        True, description="Add seeded noise for the variance that the coarse fields cannot predict."
+    )
 
 
 class Tune(Section):
-    """A sweep."""
+    """A hyperparameter sweep."""
+
+    aliases: ClassVar[Mapping[str, str]] = {"grace_period": "grace"}
 
     step: Literal[1, 2] = Field(1, description="The step whose settings are swept.")
-    samples: int = Field(16, ge=1, description="Trials.")
+    samples: int = Field(16, ge=1, description="The number of trials.")
     concurrency: int | None = Field(
-        None, ge=1, description="Most trials at once. Default: as many as fit now, up to 4."
+        None,
+        ge=1,
+        description="The most trials to run at once. Default: as many as fit now, up to 4.",
     )
-    grace: int = Field(10, ge=1, description="Optimisation steps before ASHA may stop a trial.")
+    grace: int = Field(
+        10, ge=1, description="Optimisation steps before the ASHA scheduler may stop a trial."
+    )
     space: dict[str, Any] = Field(
-        {}, description="Dotted config key to its range. Default: spacings and loss weights."
+        {},
+        description="For each dotted config key, its choices or range. Default: the quantiles and "
+        "loss weights.",
     )

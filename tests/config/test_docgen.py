@@ -8,8 +8,8 @@ PAGE = Path(__file__).resolve().parents[2] / "docs" / "config.md"
 
 
 def test_the_page_is_current():
-    mend = "run: python -m raywx.config.docgen > docs/config.md"
-    assert PAGE.read_text(encoding="utf-8") == render(), mend
+    fix = "run: python -m raywx.config.docgen > docs/config.md"
+    assert PAGE.read_text(encoding="utf-8") == render(), fix
 
 
 def test_the_pages_example_takes_each_of_its_overrides(tmp_path):

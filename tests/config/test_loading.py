@@ -36,6 +36,7 @@ def test_homes_and_urls(sample, monkeypatch, given, expected):
     assert (config.run_dir, config.reference.source.path) == (expected, [expected])
 
 
+@pytest.mark.slow
 def test_a_config_at_a_url_finds_inputs_beside_it(sample, s3):
     with fsspec.open(f"{s3}/configs/run.yaml", "wb") as file:
         file.write(sample.read_bytes())
@@ -101,7 +102,7 @@ def test_dates_are_kept_as_written(sample, date, quote):
     ],
 )
 def test_overrides(sample, override, key, expected):
-    value = load_config(sample, [override]).model_dump()
+    value = load_config(sample, ["reference.source=s3://b/a.nc", override]).model_dump()
     for part in key.split("."):
         value = value[part]
     assert value == expected
@@ -142,6 +143,7 @@ def test_a_dump_reads_back_from_another_folder(sample, tmp_path, monkeypatch, pr
     overrides = [
         f"preset={preset}",
         "tune.space.step1.learning_rate=[1e-5, 0.1]",
+        "gcm.test=s3://b/a.nc",
         "gcm.test.storage_options={a: '1e3', b: 'on', c: '08'}",
         "gcm.test.period=[0001, 0010]",
     ]
@@ -167,6 +169,8 @@ def test_a_dump_leaves_out_secrets_and_nothing_else(sample):
     overrides = [
         "run_dir=sftp://me:hush@host/run",
         "gcm.test=['https://hush@host/a.nc?v=2&X-Amz-Signature=hush', 'abfs://box@account/a?.nc']",
+        "gcm.train=gs://b/a.nc",
+        "reference.source=s3://b/a.nc",
         "gcm.train.storage_options={token: anon}",
         "reference.source.storage_options={key: hush, secret: hush, anon: false,"
         " client_kwargs: {aws_session_token: hush, endpoint_url: 'http://me:hush@host'}}",
@@ -183,6 +187,7 @@ def test_a_dump_leaves_out_secrets_and_nothing_else(sample):
     }
 
 
+@pytest.mark.slow
 def test_loading_imports_nothing_heavy():
     code = "import sys, raywx.config.loading; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()

@@ -1,4 +1,4 @@
-"""Each mistake is one line with the file, the key, the cause and the mend."""
+"""Each mistake is one line with the file, the key, the cause and the fix."""
 
 import pytest
 
