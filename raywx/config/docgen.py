@@ -46,8 +46,7 @@ glob; quote one that starts with `*`.
 | `$$` | A dollar sign. |
 
 A local name that exists, such as `run [2]` or `cost$usd.nc`, is taken literally. In a URL's
-password or query, a `$NAME` that is unset stays as it is. Between YAML's brackets or braces, put
-quotes around a path with `${NAME}`.
+password or query, a `$NAME` that is unset stays as it is.
 
 The resolved config in the run folder leaves out the keys, tokens and passwords in URLs and
 `storage_options`. Give them in the environment if you want to run that file again.
@@ -61,7 +60,7 @@ the data's own calendar. Several periods go in a list: `[[2001, 2003], [2007, 20
 ## Overrides
 
 Any number of `key=value` can follow the config on the command line. They apply in order, and each
-replaces the whole value of its key. Quote those with brackets or `*`, so that the shell leaves them alone.
+replaces the whole value of its key. Quote those with brackets or `*`, which a shell would expand.
 
 | override | effect |
 |---|---|

@@ -14,6 +14,10 @@ from raywx.errors import ConfigError
 NUMBER = re.compile(r"[-+]?(\d+(_\d+)*(\.\d*)?|\.\d+)([eE][-+]?\d+)?$")
 _PLAIN_TAGS = ("str", "int", "float", "bool", "null", "map", "seq")
 _TAGS = {None, "!", *(f"tag:yaml.org,2002:{name}" for name in _PLAIN_TAGS)}
+# In `[${DATA}/a.nc]`, YAML would take the braces for a mapping. While the text is parsed, two
+# private-use characters stand in for them.
+_BRACED = re.compile(r"\$\{(\w+)\}")
+_HIDDEN_BRACED = re.compile("\\$\ue000(\\w+)\ue001")
 
 
 class Bare(str):
@@ -51,6 +55,11 @@ class _Loader(yaml.SafeLoader):
         self.depth += 1
         node = super().compose_node(parent, index)
         self.depth -= 1
+        return node
+
+    def compose_scalar_node(self, anchor: Any) -> yaml.ScalarNode:
+        node = super().compose_scalar_node(anchor)
+        node.value = _HIDDEN_BRACED.sub(r"${\1}", node.value)
         return node
 
     def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
@@ -127,7 +136,7 @@ def parse(text: str) -> Any:
     """Parse YAML into lists, mappings and scalars, of which the unquoted ones are `Bare`."""
     if len(text) > MAX_BYTES:
         raise ConfigError("YAML text may hold at most 1 MiB; name many files with a glob")
-    text = tidy_yaml(text)
+    text = _BRACED.sub("$\ue000\\1\ue001", tidy_yaml(text))
     try:
         loader = _Loader(text)
     except yaml.reader.ReaderError as error:
