@@ -31,3 +31,15 @@ def sample(tmp_path, here):
     path.parent.mkdir()
     path.write_text(SAMPLE, encoding="utf-8")
     return path
+
+
+@pytest.fixture
+def edited(sample):
+    """A function that rewrites the sample with `old` replaced by `new`, and returns its path."""
+
+    def edit(old, new):
+        assert old in SAMPLE
+        sample.write_text(SAMPLE.replace(old, new), encoding="utf-8")
+        return sample
+
+    return edit
