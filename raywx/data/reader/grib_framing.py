@@ -62,7 +62,7 @@ def split_fields(message: bytes, start: int, name: str) -> Iterator[bytes]:
     ecCodes decodes only the first field of a message that it is given in memory.
     """
     corrupt = InputError(f"{name}: has a corrupt GRIB message at byte {start:,}; {DAMAGED}")
-    if message[7] == 1:
+    if message[7] == 1 and _first_edition_is_whole(message):
         yield message
         return
     if message[7] != 2:
@@ -91,3 +91,18 @@ def split_fields(message: bytes, start: int, name: str) -> Iterator[bytes]:
             yield b"".join([view[:8], total.to_bytes(8, "big"), *parts, _END])
     if previous != 7:
         raise corrupt
+
+
+def _first_edition_is_whole(message: bytes) -> bool:
+    """Whether a GRIB 1 message's sections lie within it. ecCodes crashes if they do not."""
+    flags = int.from_bytes(message[15:16], "big")
+    # The least lengths of the product, grid and bitmap sections, of which two are optional.
+    position, shortest = 8, [28] + [32] * bool(flags & 0x80) + [6] * bool(flags & 0x40)
+    for least in shortest:
+        length = int.from_bytes(message[position : position + 3], "big")
+        if length < least:
+            return False
+        position += length
+    # In a very long message, the data section states a correction in place of its length.
+    data_length = int.from_bytes(message[position : position + 3], "big")
+    return position + max(data_length, 11) <= len(message) - 4

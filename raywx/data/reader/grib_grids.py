@@ -12,7 +12,10 @@ _MOST_POINTS = 2**26
 
 
 def grid_of(message: Any) -> tuple[np.ndarray, np.ndarray] | None:
-    """The latitudes and longitudes on which `field_values` gives values, if there are any."""
+    """The latitudes and longitudes on which `field_values` gives values, if there are any.
+
+    Raises ValueError for grids that are damaged, on some of which ecCodes would crash.
+    """
     kind = message.get("gridType")
     if kind in ("regular_ll", "regular_gg") and not message.get("alternativeRowScanning", 0):
         shape = message.get("Nj"), message.get("Ni")
@@ -21,13 +24,14 @@ def grid_of(message: Any) -> tuple[np.ndarray, np.ndarray] | None:
         return lat[:, 0].copy(), lon[0].copy()
     if kind == "sh" and message.get("J") == message.get("K") == message.get("M"):
         rings = message.get("J") + 1
+        _check_size(rings, 2 * rings, _has_valid_subset(message))
         _check_size(rings, 2 * rings, message.get_size("values") == rings * (rings + 1))
         return gaussian_latitudes(rings), np.arange(2 * rings) * 180 / rings
     if kind == "reduced_gg":
         counts = message.get_array("pl")
+        _check_size(len(counts), int(counts.max()), 1 not in counts)
         whole = counts.sum() == message.get("numberOfDataPoints")
-        if whole and len(counts) == 2 * message.get("N"):
-            _check_size(len(counts), int(counts.max()), counts.min() > 0)
+        if whole and counts.all() and len(counts) == 2 * message.get("N"):
             lat = gaussian_latitudes(len(counts)) * (-1 if message.get("jScansPositively") else 1)
             origin = message.get("longitudeOfFirstGridPointInDegrees")
             return lat, origin + np.arange(counts.max()) * 360 / counts.max()
@@ -42,6 +46,7 @@ def _rows(message: Any, key: str, rings: int, columns: int) -> np.ndarray:
 def field_values(message: Any, rings: int, columns: int) -> np.ndarray:
     """A message's values as (lat, lon)."""
     kind = message.get("gridType")
+    _check_size(rings, columns, kind != "sh" or _has_valid_subset(message))
     _check_size(rings, columns, message.get_size("values") <= 2 * rings * columns)
     if message.get("numberOfMissing", 0):
         return np.full((rings, columns), np.nan)
@@ -61,6 +66,12 @@ def field_values(message: Any, rings: int, columns: int) -> np.ndarray:
             spectrum[-1] /= 2
         ring[:] = np.fft.irfft(spectrum, columns, norm="forward")
     return field
+
+
+def _has_valid_subset(message: Any) -> bool:
+    """Whether the harmonics that are stored unpacked form a triangle within the whole."""
+    limits = {message.get(key, 0) for key in ("JS", "KS", "MS")}
+    return len(limits) == 1 and limits.pop() <= message.get("J")
 
 
 def _check_size(rings: int, columns: int, consistent: bool) -> None:

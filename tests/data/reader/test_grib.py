@@ -171,7 +171,7 @@ def test_damaged_framing_gives_whole_fields_or_a_refusal(tmp_path):
 
 
 def test_a_long_grib_1_message_counts_in_units_of_120_bytes(tmp_path):
-    long = b"GRIB" + (2**23 + 3).to_bytes(3, "big") + b"\1" + bytes(300) + b"7777"
+    long = b"GRIB" + (2**23 + 3).to_bytes(3, "big") + b"\1" + b"\0\0\x1c" + bytes(297) + b"7777"
     (tmp_path / "a").write_bytes(long + long)
     assert framed(tmp_path / "a") == [long, long]
 
@@ -191,4 +191,21 @@ def test_a_constant_field_that_claims_a_huge_grid(tmp_path):
         data[at + offset : at + offset + 4] = count.to_bytes(4, "big")
     (tmp_path / "a").write_bytes(data)
     with pytest.raises(InputError, match="claims a grid of 32,768 x 32,768 points"):
+        every_array(tmp_path / "a")
+
+
+@pytest.mark.parametrize(
+    ("sample", "section", "offset", "damage"),
+    [
+        ("reduced_gg_pl_32_grib1", 2, 0, b"\xff\xff\xff"),  # The grid section's length.
+        ("reduced_gg_pl_32_grib1", 2, 34, b"\0\1"),  # A ring of one point.
+        ("sh_pl_grib1", 4, 15, b"\xff\xff\xff"),  # The truncation of the unpacked harmonics.
+    ],
+)
+def test_damage_that_would_crash_eccodes(tmp_path, sample, section, offset, damage):
+    handle = eccodes.Message(eccodes.codes_grib_new_from_samples(sample))
+    data, at = bytearray(handle.get_buffer()), handle.get(f"offsetSection{section}") + offset
+    data[at : at + len(damage)] = damage
+    (tmp_path / "a").write_bytes(data)
+    with pytest.raises(InputError, match="corrupt"):
         every_array(tmp_path / "a")
