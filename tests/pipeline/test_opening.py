@@ -1,6 +1,7 @@
 """What opening a run's inputs costs on S3, and when it may write or start Ray."""
 
 import pickle
+from contextlib import closing
 from unittest import mock
 
 import fsspec
@@ -8,13 +9,17 @@ import numpy as np
 import pytest
 
 from raywx.config.loading import load_config
+from raywx.config.sources import Source
+from raywx.data.reader import open_source
+from raywx.data.reader.netcdf3 import Netcdf3File
 from raywx.errors import StorageError
+from raywx.execution.pool import WorkerPool
 from raywx.pipeline.plan import Plan
 from raywx.pipeline.run import open_plan, working_on
 from raywx.store import headers
-from tests.data.reader.test_headers import PicklingPool
+from tests.data.reader.test_headers import PicklingPool, opened
 from tests.data.reader.traffic import downloads, served
-from tests.data.reader.weather import truth, weather, write
+from tests.data.reader.weather import BOTH, truth, weather, write
 
 FILES, TIMES = 4, 120
 CONFIG = """\
@@ -86,3 +91,17 @@ def test_many_files_go_to_the_pool_unless_the_run_is_trained(config, tmp_path, m
     pool.reset_mock()
     open_plan(config)
     assert pool.tasks.call_count == 0
+
+
+@pytest.mark.ray
+@pytest.mark.slow
+def test_ray_workers_read_the_headers(s3, config, moto_endpoint, tmp_path, monkeypatch):
+    # Workers that an earlier test started do not share this test's environment.
+    options = {"endpoint_url": moto_endpoint, "key": "testing", "secret": "testing"}
+    source = Source(path=f"{s3}/*.nc", storage_options=options)
+    (expected,) = open_source(source, BOTH, level=3)
+    monkeypatch.setattr(headers, "MANY_FILES", FILES)
+    monkeypatch.setattr(headers, "_FILES_PER_TASK", 2)
+    monkeypatch.setattr(Netcdf3File, "read_header", mock.Mock(side_effect=AssertionError("driver")))
+    with closing(WorkerPool(1, config.resources)) as pool:
+        assert opened(tmp_path / "run", source, pool).fingerprint == expected.fingerprint

@@ -247,6 +247,9 @@ def _attributes(message: Any, parameter: str) -> dict[str, Any]:
 
 
 def _describe(message: Any, place: tuple[int, int, int]) -> _Field:
+    # ecCodes never returns from working out the valid time if this unit is marked as missing.
+    if message.get("indicatorOfUnitOfTimeRange", 0, ktype=int) >= 255:
+        raise ValueError("a GRIB field's forecast step has no unit")
     date, clock = message.get("validityDate"), message.get("validityTime")
     days = int(day_number(date // 10000, date // 100 % 100, date % 100, "standard"))
     seconds = days * DAY + clock // 100 * 3600 + clock % 100 * 60

@@ -200,9 +200,10 @@ def test_a_constant_field_that_claims_a_huge_grid(tmp_path):
         ("reduced_gg_pl_32_grib1", 2, 0, b"\xff\xff\xff"),  # The grid section's length.
         ("reduced_gg_pl_32_grib1", 2, 34, b"\0\1"),  # A ring of one point.
         ("sh_pl_grib1", 4, 15, b"\xff\xff\xff"),  # The truncation of the unpacked harmonics.
+        ("regular_ll_pl_grib2", 4, 17, b"\xff"),  # The unit of the forecast step.
     ],
 )
-def test_damage_that_would_crash_eccodes(tmp_path, sample, section, offset, damage):
+def test_damage_that_would_crash_or_hang_eccodes(tmp_path, sample, section, offset, damage):
     handle = eccodes.Message(eccodes.codes_grib_new_from_samples(sample))
     data, at = bytearray(handle.get_buffer()), handle.get(f"offsetSection{section}") + offset
     data[at : at + len(damage)] = damage
