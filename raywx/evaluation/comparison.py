@@ -1,42 +1,50 @@
-"""One output, its GCM and the baselines, on shared days and one grid, ready to be scored."""
+"""Compares raywx with the raw GCM and the baselines, on the same days and grid."""
 
 from typing import Any
 
 from raywx.evaluation import baselines, seasons
-from raywx.evaluation.data import Comparison, Fields
+from raywx.evaluation.data import Fields, Selector, StageFields, box, subset_members
 from raywx.evaluation.grid import OutputGrid
-from raywx.evaluation.metrics.table import Sides, Table
-from raywx.evaluation.subsets import Take, box, of_comparison, of_members
+from raywx.evaluation.metrics.table import Resamplings, ScoreTable
 
 PATCH_SIDE = 3
 
 
 class MethodComparison:
-    """`rows` holds each row's members; `sides` the resamples that all its tables share."""
+    """Runs the baselines for one stage, and scores every method on the same resamples.
+
+    Attributes:
+        matched: The stage's records on their shared days of the year.
+        rows: Each method's test members, by its key in scores.json.
+        resamplings: The bootstrap resamples that all of the tables share.
+    """
 
     def __init__(
-        self, comparison: Comparison, with_baselines: bool, resamples: int, seed: int
+        self, fields: StageFields, with_baselines: bool, resamples: int, seed: int
     ) -> None:
-        self._comparison, self._seed = comparison, seed
-        self.matched = matched = seasons.match(comparison)
-        self.sides = Sides.draw(matched, resamples, seed)
-        mapped = baselines.quantile_mappings(comparison, matched.gcm) if with_baselines else {}
+        self._fields, self._seed = fields, seed
+        self.matched = matched = seasons.match(fields)
+        self.resamplings = Resamplings.from_records(matched, resamples, seed)
+        mapped = baselines.quantile_mappings(fields, matched.gcm) if with_baselines else {}
         self.rows = {"gcm": matched.gcm, **mapped, "raywx": matched.raywx, "floor": [matched.floor]}
 
-    def table(self, variables: slice, grid: OutputGrid) -> Table:
-        return self._table(self._part(box(variables)), box(variables), grid)
+    def table(self, variables: slice, grid: OutputGrid) -> ScoreTable:
+        return self._table(self._subset(box(variables)), box(variables), grid)
 
     def patch(self, variables: slice, grid: OutputGrid) -> dict[str, Any] | None:
-        """MBCn beside the other rows, on a few points in the middle that are neighbors."""
+        """Score MBCn and the other methods on a few central points, as MBCn is too slow for all."""
         rows = _middle(len(grid.lat), grid.north_offset)
         columns = _middle(len(grid.lon), grid.east_offset)
-        take, patch = box(variables, rows, columns), OutputGrid(grid.lat[rows], grid.lon[columns])
-        part = self._part(take)
+        selector, patch = (
+            box(variables, rows, columns),
+            OutputGrid(grid.lat[rows], grid.lon[columns]),
+        )
+        part = self._subset(selector)
         if part["gcm"][0].values[0].size < 2:
             return None
-        mbcn = baselines.mbcn(of_comparison(self._comparison, take), part["gcm"], self._seed)
+        mbcn = baselines.mbcn(self._fields.subset(selector), part["gcm"], self._seed)
         last = {row: part.pop(row) for row in ("raywx", "floor")}
-        table = self._table({**part, "mbcn": mbcn, **last}, take, patch)
+        table = self._table({**part, "mbcn": mbcn, **last}, selector, patch)
         return {
             "lat": patch.lat.tolist(),
             "lon": patch.lon.tolist(),
@@ -44,19 +52,21 @@ class MethodComparison:
             "differences": table.differences(),
         }
 
-    def records(self, take: Take) -> dict[str, list[Fields]]:
-        """What a risk measure is shown for: the GCM, seasonal EQM, raywx and the reference."""
+    def records(self, selector: Selector) -> dict[str, list[Fields]]:
+        """The records to describe extremes of: the GCM, seasonal EQM, raywx and the reference."""
         shown: dict[str, list[Fields]] = {
             row: self.rows[row] for row in ("gcm", "eqm_seasonal", "raywx") if row in self.rows
         }
         shown["reference"] = [self.matched.reference]
-        return {row: of_members(members, take) for row, members in shown.items()}
+        return {row: subset_members(members, selector) for row, members in shown.items()}
 
-    def _part(self, take: Take) -> dict[str, list[Fields]]:
-        return {row: of_members(members, take) for row, members in self.rows.items()}
+    def _subset(self, selector: Selector) -> dict[str, list[Fields]]:
+        return {row: subset_members(members, selector) for row, members in self.rows.items()}
 
-    def _table(self, rows: dict[str, list[Fields]], take: Take, grid: OutputGrid) -> Table:
-        return Table(rows, of_members([self.matched.reference], take)[0], grid, self.sides)
+    def _table(
+        self, rows: dict[str, list[Fields]], selector: Selector, grid: OutputGrid
+    ) -> ScoreTable:
+        return ScoreTable(rows, self.matched.reference.subset(selector), grid, self.resamplings)
 
 
 def _middle(count: int, offset: int | None) -> slice:

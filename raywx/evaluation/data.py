@@ -1,10 +1,15 @@
-"""What a run is judged on: fields on the output grid, gathered by the evaluate stage."""
+"""The fields that a run is scored on, and ways to select parts of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from raywx.data.times import TimeAxis
+
+# Maps (time, variable, lat, lon) to a part of it that has the same four axes.
+Selector = Callable[[np.ndarray], np.ndarray]
+ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -14,10 +19,27 @@ class Fields:
     values: np.ndarray
     times: TimeAxis
 
+    def subset(self, selector: Selector) -> "Fields":
+        return Fields(selector(self.values), self.times)
+
+
+def box(variables: slice = ALL, rows: slice = ALL, columns: slice = ALL) -> Selector:
+    """Selects some variables, latitudes and longitudes, without copying them."""
+    return lambda values: values[:, variables, rows, columns]
+
+
+def subset_members(members: list[Fields], selector: Selector) -> list[Fields]:
+    return [member.subset(selector) for member in members]
+
+
+def concatenate(members: list[Fields]) -> np.ndarray:
+    """(time, variable, lat, lon): the members end to end."""
+    return members[0].values if len(members) == 1 else np.concatenate([m.values for m in members])
+
 
 @dataclass(frozen=True)
-class Comparison:
-    """One output beside its GCM and its reference, all filtered to the same levels."""
+class StageFields:
+    """The debiased or the full output, with the GCM and reference at the same wavelet levels."""
 
     gcm_train: list[Fields]
     gcm_test: list[Fields]
@@ -25,18 +47,27 @@ class Comparison:
     reference_test: Fields
     raywx: list[Fields]  # one for each of gcm_test, on the same times
 
+    def subset(self, selector: Selector) -> "StageFields":
+        return StageFields(
+            gcm_train=subset_members(self.gcm_train, selector),
+            gcm_test=subset_members(self.gcm_test, selector),
+            reference_train=self.reference_train.subset(selector),
+            reference_test=self.reference_test.subset(selector),
+            raywx=subset_members(self.raywx, selector),
+        )
+
 
 @dataclass(frozen=True)
 class Step2Alone:
-    """Step 2 run from the coarse test reference, or from the first times of a long one."""
+    """Step 2 applied to the coarse test reference, or to the beginning of a long one."""
 
-    ridge: Fields | None  # None where the run has no closed-form start
-    mean: Fields  # ridge and networks, without noise
-    ensemble: list[Fields]  # with noise; empty where the run has none
+    ridge: Fields | None  # None where the run has no ridge regression
+    mean: Fields  # the ridge regression and the networks, without noise
+    ensemble: list[Fields]  # with noise; empty where the run adds no noise
 
 
 @dataclass(frozen=True)
-class Level:
+class WaveletLevel:
     """One wavelet level's share of the field, on test data."""
 
     level: int
@@ -48,7 +79,7 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Curve:
+class TrainingCurve:
     """The history of one training: Step 1, or one level of Step 2."""
 
     name: str
@@ -69,18 +100,18 @@ class EvaluationData:
     units: list[str]
     coarse_level: int
     fine_level: int
-    debiased: Comparison
-    full: Comparison
+    debiased: StageFields
+    full: StageFields
     step2_alone: Step2Alone | None  # None where there are no fine levels
-    levels: list[Level]
-    curves: list[Curve]
+    levels: list[WaveletLevel]
+    curves: list[TrainingCurve]
     notes: list[str]  # caveats that the report must show, such as synthetic or shortened data
 
     def paired_with(self, alone: Step2Alone) -> tuple[Fields, Fields]:
         """The coarse and the full test reference, at the times of Step 2 alone."""
         count = len(alone.mean.times)
         coarse, full = (
-            Fields(side.reference_test.values[:count], side.reference_test.times[:count])
-            for side in (self.debiased, self.full)
+            Fields(stage.reference_test.values[:count], stage.reference_test.times[:count])
+            for stage in (self.debiased, self.full)
         )
         return coarse, full

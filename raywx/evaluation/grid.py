@@ -1,4 +1,4 @@
-"""The output grid as the scores see it: neighbors five degrees away, areas and thinning."""
+"""The output grid's geometry: neighbors five degrees away, cell areas and thinning."""
 
 from dataclasses import dataclass
 
@@ -40,15 +40,15 @@ class OutputGrid:
         return _offset(self.lon)
 
     def cell_areas(self) -> np.ndarray:
-        """(lat,), on the unit sphere. An axis of one point borrows a spacing."""
+        """(lat,), on the unit sphere. An axis of one point uses the other's spacing."""
         steps = [step for step in map(spacing, (self.lat, self.lon)) if np.isfinite(step)] or [1.0]
         north, south = (np.radians(np.clip(self.lat + d * steps[0], -90, 90)) for d in (0.5, -0.5))
         return np.radians(steps[-1]) * (np.sin(north) - np.sin(south))
 
-    def stride_for(self, most_points: int) -> int:
-        """The thinning that leaves at most so many points and, if it can, the same neighbors."""
+    def stride_for(self, max_points: int) -> int:
+        """A stride that leaves at most `max_points`, and keeps the 5° neighbors if possible."""
         stride = 1
-        while len(self.lat[::stride]) * len(self.lon[::stride]) > most_points:
+        while len(self.lat[::stride]) * len(self.lon[::stride]) > max_points:
             stride += 1
         offset = self.east_offset or 1
         return next((s for s in range(stride, offset + 1) if offset % s == 0), stride)

@@ -1,6 +1,6 @@
-"""The places at which single time series are shown."""
+"""The grid points at which the report shows single time series."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +23,7 @@ CITIES = {
 
 @dataclass(frozen=True)
 class Point:
-    """A name, and the grid point that stands for it."""
+    """A name, and the indices of its nearest grid point."""
 
     name: str
     row: int
@@ -37,13 +37,13 @@ def position_label(lat: float, lon: float) -> str:
 
 
 def _nearest(name: str, at: tuple[float, float], lat: np.ndarray, lon: np.ndarray) -> Point | None:
-    """None if the place is more than one grid spacing from every grid point.
+    """The nearest grid point, or None if it is more than one grid spacing away.
 
     A region's edge can lie nearly that far outside its last row or column.
     """
     north, east = np.abs(lat - at[0]), np.abs((lon - at[1] + 180) % 360 - 180)
-    reach = min(spacing(lat), spacing(lon), 45)
-    if not (abs(at[0]) <= 90 and north.min() < reach and east.min() < reach):
+    tolerance = min(spacing(lat), spacing(lon), 45)
+    if not (abs(at[0]) <= 90 and north.min() < tolerance and east.min() < tolerance):
         return None
     return Point(name, int(north.argmin()), int(east.argmin()))
 
@@ -80,6 +80,12 @@ def choose_points(
         for row in reversed(rows)
         for column in columns
     ]
+
+
+def point_selector(points: list[Point]) -> Callable[[np.ndarray], np.ndarray]:
+    """Maps (time, variable, lat, lon) to (time, variable, 1, point)."""
+    rows, columns = [point.row for point in points], [point.column for point in points]
+    return lambda values: values[:, :, rows, columns][:, :, None]
 
 
 def _width(lon: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""From the evidence of a run to the content of scores.json."""
+"""Computes the content of scores.json from a run's test data."""
 
 from typing import Any
 
@@ -6,102 +6,121 @@ import numpy as np
 
 from raywx.config.schema import Evaluate
 from raywx.data.times import DAY
-from raywx.evaluation import has_baselines, seasons, verdict
+from raywx.evaluation import conclusions, has_baselines, seasons
 from raywx.evaluation.comparison import MethodComparison
-from raywx.evaluation.data import EvaluationData
+from raywx.evaluation.data import ALL, EvaluationData, Selector, box, concatenate
 from raywx.evaluation.grid import OutputGrid, spacing
-from raywx.evaluation.metrics import clustering as events
-from raywx.evaluation.metrics import fine_scales, spatial_spectrum
+from raywx.evaluation.metrics import clustering, fine_scales, spatial_spectrum
 from raywx.evaluation.metrics.bootstrap import CONFIDENCE
 from raywx.evaluation.metrics.return_levels import PERIODS, return_levels
 from raywx.evaluation.metrics.statistics import lag_steps
 from raywx.evaluation.names import STAGES
-from raywx.evaluation.points import Point, choose_points
-from raywx.evaluation.subsets import ALL, Take, box, joined, of_comparison, single_points
+from raywx.evaluation.points import Point, choose_points, point_selector
 from raywx.store.storage import FORMATS
 
 # Western Europe at half a degree fits. The limit ignores the record's length, so that a longer
 # record is scored on the same points.
-MOST_POINTS = 4000
+MAX_POINTS = 4000
 
 
-def score(evidence: EvaluationData, settings: Evaluate, seed: int) -> dict[str, Any]:
-    """Every score with its interval, and the verdict, as strict JSON values."""
-    points = choose_points(settings.points, evidence.lat, evidence.lon)
+def score(data: EvaluationData, settings: Evaluate, seed: int) -> dict[str, Any]:
+    """Compute every score, its interval and the conclusions.
+
+    Args:
+        data: The outputs, the GCM and the reference on the output grid.
+        settings: The config's `evaluate` section.
+        seed: Seeds the bootstrap and MBCn's rotations.
+
+    Returns:
+        The content of scores.json, as strict JSON values. docs/evaluation.md lists its keys.
+    """
+    points = choose_points(settings.points, data.lat, data.lon)
     with_baselines = settings.baselines and has_baselines()
-    whole = OutputGrid(evidence.lat, evidence.lon)
-    stride = whole.stride_for(MOST_POINTS)
+    whole = OutputGrid(data.lat, data.lon)
+    stride = whole.stride_for(MAX_POINTS)
     grid, thin = whole.thinned(stride), slice(None, None, stride)
-    modelled = slice(evidence.modelled)
+    modelled = slice(data.modelled)
 
-    def contest_on(stage: str, take: Take) -> MethodComparison:
-        comparison = of_comparison(getattr(evidence, stage), take)
-        return MethodComparison(comparison, with_baselines, settings.bootstrap, seed)
+    def compare_methods(stage: str, selector: Selector) -> MethodComparison:
+        fields = getattr(data, stage).subset(selector)
+        return MethodComparison(fields, with_baselines, settings.bootstrap, seed)
 
-    result: dict[str, Any] = {"format": FORMATS["scores"], "title": evidence.title}
+    result: dict[str, Any] = {"format": FORMATS["scores"], "title": data.title}
     differences, findings, patch, matched = {}, {}, {}, {}
     for stage in STAGES:
-        contest = contest_on(stage, box(ALL if stage == "full" else modelled, thin, thin))
-        table = contest.table(modelled, grid)
+        comparison = compare_methods(stage, box(ALL if stage == "full" else modelled, thin, thin))
+        table = comparison.table(modelled, grid)
         result[stage], differences[stage] = table.rows(), table.differences()
-        findings[stage] = verdict.judge(result[stage], differences[stage])
-        patch[stage] = contest.patch(modelled, grid) if with_baselines else None
-        matched[stage] = contest.matched
+        findings[stage] = conclusions.compare(result[stage], differences[stage])
+        patch[stage] = comparison.patch(modelled, grid) if with_baselines else None
+        matched[stage] = comparison.matched
     result["differences"] = differences
     result["patch"] = patch if all(patch.values()) else None
-    result["verdict"] = {**findings, "sentences": verdict.sentences(findings) + _defeats(result)}
+    sentences = conclusions.sentences(findings) + _better_baselines(result)
+    result["verdict"] = {**findings, "sentences": sentences}
+
+    # From here on, `comparison` is that of the last stage: the full output.
     result["winds"] = {
-        name: contest.table(slice(number, number + 1), grid).rows()
-        for number, name in enumerate(evidence.variables)
-        if number >= evidence.modelled
+        name: comparison.table(slice(number, number + 1), grid).rows()
+        for number, name in enumerate(data.variables)
+        if number >= data.modelled
     }
 
     result |= {"added_scales": None, "step2_alone": None}
-    if evidence.fine_level > evidence.coarse_level:
+    if data.fine_level > data.coarse_level:
         result["added_scales"] = fine_scales.added_scales(
-            matched["debiased"], matched["full"], evidence.variables[modelled], contest.sides
+            matched["debiased"], matched["full"], data.variables[modelled], comparison.resamplings
         )
-    if alone := evidence.step2_alone:
-        result["step2_alone"] = fine_scales.step2_alone(evidence, alone, settings.bootstrap, seed)
-    result["levels"] = fine_scales.level_ratios(evidence)
-    at_points = single_points(points)
+    if alone := data.step2_alone:
+        result["step2_alone"] = fine_scales.step2_alone(data, alone, settings.bootstrap, seed)
+    result["levels"] = fine_scales.level_ratios(data)
+    at_points = point_selector(points)
     if stride == 1:
-        records = contest.records(at_points)
+        records = comparison.records(at_points)
     else:
-        records = contest_on("full", at_points).records(box())
-    result["return_levels"] = _return_levels(evidence, points, records, contest)
+        records = compare_methods("full", at_points).records(box())
+    result["return_levels"] = _return_levels(data, points, records, comparison)
     result["events"] = {
-        row: events.describe(joined(members), evidence.variables, grid, contest.sides.of(row))
-        for row, members in contest.records(box()).items()
+        row: clustering.describe(
+            concatenate(members), data.variables, grid, comparison.resamplings.for_row(row)
+        )
+        for row, members in comparison.records(box()).items()
     }
-    result["spatial_spectrum"] = _spatial_spectrum(evidence, contest if stride == 1 else None)
-    result["method"] = _method(evidence, settings, seed, contest, grid, stride)
-    result["notes"] = [*evidence.notes, *contest.matched.notes, *_method_notes(result["method"])]
+    result["spatial_spectrum"] = _spatial_spectrum(data, comparison if stride == 1 else None)
+    result["method"] = _method(data, settings, seed, comparison, grid, stride)
+    result["notes"] = [*data.notes, *comparison.matched.notes, *_method_notes(result["method"])]
     return result
 
 
-def _defeats(result: dict[str, Any]) -> list[str]:
+def _better_baselines(result: dict[str, Any]) -> list[str]:
+    """A sentence for each stage in which QDM or MBCn is significantly better than raywx."""
     sentences = []
     for stage in reversed(STAGES):
         if "qdm" in result[stage]:
-            sentences += verdict.defeats(stage, "qdm", result[stage], result["differences"][stage])
+            sentences += conclusions.sentence_if_better(
+                stage, "qdm", result[stage], result["differences"][stage]
+            )
         if patch := result["patch"] and result["patch"][stage]:
             rows, differences = patch["rows"], patch["differences"]
-            sentences += verdict.defeats(stage, "mbcn", rows, differences, ", on its patch,")
+            sentences += conclusions.sentence_if_better(
+                stage, "mbcn", rows, differences, ", on its patch,"
+            )
     return sentences
 
 
 def _return_levels(
-    evidence: EvaluationData,
+    data: EvaluationData,
     points: list[Point],
     records: dict[str, Any],
-    contest: MethodComparison,
+    comparison: MethodComparison,
 ) -> dict[str, Any]:
-    series = {row: joined(members)[:, :, 0] for row, members in records.items()}
+    series = {row: concatenate(members)[:, :, 0] for row, members in records.items()}
 
     def fits(variable: int, point: int, sign: int) -> dict[str, Any]:
         return {
-            row: return_levels(values[:, variable, point], contest.sides.of(row), sign)
+            row: return_levels(
+                values[:, variable, point], comparison.resamplings.for_row(row).blocks, sign
+            )
             for row, values in series.items()
         }
 
@@ -109,11 +128,11 @@ def _return_levels(
         "periods": list(PERIODS),
         "points": {
             point.name: {
-                "lat": float(evidence.lat[point.row]),
-                "lon": float(evidence.lon[point.column]),
+                "lat": float(data.lat[point.row]),
+                "lon": float(data.lon[point.column]),
                 "variables": {
                     name: {"high": fits(variable, number, 1), "low": fits(variable, number, -1)}
-                    for variable, name in enumerate(evidence.variables)
+                    for variable, name in enumerate(data.variables)
                 },
             }
             for number, point in enumerate(points)
@@ -122,42 +141,45 @@ def _return_levels(
 
 
 def _spatial_spectrum(
-    evidence: EvaluationData, unthinned: MethodComparison | None
+    data: EvaluationData, unthinned: MethodComparison | None
 ) -> dict[str, Any] | None:
-    grid = OutputGrid(evidence.lat, evidence.lon)
-    degrees = spatial_spectrum.degrees(grid, evidence.fine_level)
+    grid = OutputGrid(data.lat, data.lon)
+    degrees = spatial_spectrum.degrees(grid, data.fine_level)
     if len(degrees) < 2:
         return None
     if unthinned:
         records = unthinned.records(box())
     else:
-        matched = seasons.match(evidence.full)
+        matched = seasons.match(data.full)
         records = {"gcm": matched.gcm, "raywx": matched.raywx, "reference": [matched.reference]}
-    variables: dict[str, Any] = {name: {} for name in evidence.variables}
+    variables: dict[str, Any] = {name: {} for name in data.variables}
     for row, members in records.items():
-        values = joined(members)
-        for number, name in enumerate(evidence.variables):
+        values = concatenate(members)
+        for number, name in enumerate(data.variables):
             power = spatial_spectrum.variance_by_degree(values[:, number], grid, int(degrees[-1]))
             variables[name][row] = power[degrees].tolist()
     return {"tapered": not grid.is_global, "degrees": degrees.tolist(), "variables": variables}
 
 
 def _method(
-    evidence: EvaluationData,
+    data: EvaluationData,
     settings: Evaluate,
     seed: int,
-    contest: MethodComparison,
+    comparison: MethodComparison,
     grid: OutputGrid,
     stride: int,
 ) -> dict[str, Any]:
-    step = contest.sides.reference.blocks.step
+    """How the scores were computed: the `method` entry of scores.json."""
+    step = comparison.resamplings.reference.blocks.step
     state = "off" if not settings.baselines else "on" if has_baselines() else "not installed"
-    sides = {row: contest.sides.of(row).blocks for row in ("gcm", "reference", "floor")}
+    time_blocks = {
+        row: comparison.resamplings.for_row(row).blocks for row in ("gcm", "reference", "floor")
+    }
     return {
-        "variables": evidence.variables[: evidence.modelled],
-        "units": dict(zip(evidence.variables, evidence.units, strict=True)),
-        "coarse_level": evidence.coarse_level,
-        "fine_level": evidence.fine_level,
+        "variables": data.variables[: data.modelled],
+        "units": dict(zip(data.variables, data.units, strict=True)),
+        "coarse_level": data.coarse_level,
+        "fine_level": data.fine_level,
         "baselines": state,
         "seed": seed,
         "resamples": settings.bootstrap,
@@ -174,7 +196,7 @@ def _method(
                 "blocks": len(blocks),
                 "block_days": float(np.median(blocks.sizes)) * step / DAY,
             }
-            for row, blocks in sides.items()
+            for row, blocks in time_blocks.items()
         },
     }
 
@@ -192,7 +214,7 @@ def _method_notes(method: dict[str, Any]) -> list[str]:
         )
     if method["stride"] > 1:
         notes.append(
-            f"The grid is large, so every row is scored on one latitude and longitude in "
-            f"{method['stride']} ({method['points']:,} points)."
+            f"The grid is large, so every method is scored on one in every {method['stride']} "
+            f"latitudes and longitudes ({method['points']:,} points)."
         )
     return notes

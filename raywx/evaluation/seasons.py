@@ -1,4 +1,4 @@
-"""Compare like with like when a record covers only part of the year."""
+"""Restricts records to the same days of the year, when one covers only part of it."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from raywx.data.split import SEGMENT
 from raywx.data.times import DAY, TimeAxis
-from raywx.evaluation.data import Comparison, Fields
+from raywx.evaluation.data import Fields, StageFields
 from raywx.evaluation.metrics.blocks import runs_of
 
 SEASONS = ("DJF", "MAM", "JJA", "SON")
@@ -20,7 +20,7 @@ def _day_of(times: TimeAxis) -> np.ndarray:
 
 
 def _distances(days: np.ndarray) -> np.ndarray:
-    """(day of the year,): how far the nearest of `days` is, around the year."""
+    """(day of the year,): the circular distance to the nearest of `days`."""
     if not len(days):
         return np.full(_DAYS, _DAYS)
     apart = np.abs(np.arange(_DAYS)[:, None] - days)
@@ -28,30 +28,30 @@ def _distances(days: np.ndarray) -> np.ndarray:
 
 
 def covered_days(axes: list[TimeAxis]) -> np.ndarray:
-    """The days of a 365-day year that the axes hold, short gaps bridged."""
-    reach = max(_BRIDGED_DAYS, int(axes[0].step / DAY) + 1) // 2 + 1
-    far = _distances(np.unique(np.concatenate([_day_of(axis) for axis in axes]))) > reach
-    return np.flatnonzero(_distances(np.flatnonzero(far)) > reach)
+    """The days of a 365-day year that the axes cover, with short gaps filled in."""
+    radius = max(_BRIDGED_DAYS, int(axes[0].step / DAY) + 1) // 2 + 1
+    far = _distances(np.unique(np.concatenate([_day_of(axis) for axis in axes]))) > radius
+    return np.flatnonzero(_distances(np.flatnonzero(far)) > radius)
 
 
 def same_days(axes: list[TimeAxis], target: list[TimeAxis]) -> tuple[list[np.ndarray], int]:
-    """A mask for each axis of the target's days of the year, and the days added on each side.
+    """For each axis, a mask of the target's days of the year; and the margin added, in days.
 
-    The window widens only until it holds nearly as many steps as one pass through the target's
-    days, and a whole Welch segment if the axes have one.
+    The margin grows until the masks select nearly as many steps as those days have in one year,
+    and include a whole Welch segment if the axes have one.
     """
     covered = covered_days(target)
     distances = [_distances(covered)[_day_of(axis)] for axis in axes]
-    one_pass = min(sum(map(len, target)), len(covered) * DAY / axes[0].step)
+    one_year = min(sum(map(len, target)), len(covered) * DAY / axes[0].step)
     available = sum(map(len, axes))
-    # A record that is itself the shorter one needs only to keep most of itself.
-    wanted = 0.9 * one_pass if available >= one_pass else 0.5 * available
+    # If the axes are shorter than the target, half of their steps are enough.
+    wanted = 0.9 * one_year if available >= one_year else 0.5 * available
     wanted_run = min(SEGMENT, _longest_run(axes), _longest_run(target))
     for margin in range(_DAYS // 2 + 1):
         masks = [distance <= margin for distance in distances]
         if sum(mask.sum() for mask in masks) >= wanted:
-            kept = [axis[mask] for axis, mask in zip(axes, masks, strict=True) if mask.any()]
-            if _longest_run(kept) >= wanted_run:
+            selected = [axis[mask] for axis, mask in zip(axes, masks, strict=True) if mask.any()]
+            if _longest_run(selected) >= wanted_run:
                 break
     return masks, margin
 
@@ -70,14 +70,17 @@ def select(members: list[Fields], masks: list[np.ndarray]) -> list[Fields]:
 
 
 def on_days_of(members: list[Fields], target: list[Fields]) -> tuple[list[Fields], int]:
-    """The members on the target's days of the year, and the days added on each side."""
+    """The members on the target's days of the year, and the margin added, in days."""
     masks, margin = same_days([m.times for m in members], [m.times for m in target])
     return select(members, masks), margin
 
 
 @dataclass(frozen=True)
-class Matched:
-    """A comparison's test records, on days of the year that they share."""
+class MatchedRecords:
+    """One stage's records on the days of the year that they share.
+
+    `floor` is the reference's training data, whose score is the sampling floor.
+    """
 
     gcm: list[Fields]
     raywx: list[Fields]
@@ -86,13 +89,13 @@ class Matched:
     notes: list[str]
 
 
-def match(comparison: Comparison) -> Matched:
-    """Cut the GCM's side to the reference's test days, and the reverse if the GCM has fewer."""
-    whole = comparison.reference_test
-    masks, margin = same_days([m.times for m in comparison.gcm_test], [whole.times])
-    gcm = select(comparison.gcm_test, masks)
+def match(fields: StageFields) -> MatchedRecords:
+    """Restrict the GCM and raywx to the reference's test days, and the reference to the GCM's."""
+    whole = fields.reference_test
+    masks, margin = same_days([m.times for m in fields.gcm_test], [whole.times])
+    gcm = select(fields.gcm_test, masks)
     (reference,), _ = on_days_of([whole], gcm)
-    (floor,), floor_margin = on_days_of([comparison.reference_train], [reference])
+    (floor,), floor_margin = on_days_of([fields.reference_train], [reference])
     notes = []
     if not all(mask.all() for mask in masks):
         notes.append(
@@ -111,10 +114,10 @@ def match(comparison: Comparison) -> Matched:
         )
     if floor_margin:
         notes.append(
-            f"The floor uses the reference's training data on the test days"
+            f"The sampling floor uses the reference's training data on the test days"
             f"{_widened(floor_margin)}, so it includes some change of season."
         )
-    return Matched(gcm, select(comparison.raywx, masks), reference, floor, notes)
+    return MatchedRecords(gcm, select(fields.raywx, masks), reference, floor, notes)
 
 
 def _widened(margin: int) -> str:

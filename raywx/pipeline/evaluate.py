@@ -9,7 +9,14 @@ import torch
 
 from raywx.data.reader import MemberReader
 from raywx.data.split import Seasons
-from raywx.evaluation.data import Comparison, Curve, EvaluationData, Fields, Level, Step2Alone
+from raywx.evaluation.data import (
+    EvaluationData,
+    Fields,
+    StageFields,
+    Step2Alone,
+    TrainingCurve,
+    WaveletLevel,
+)
 from raywx.execution.pool import WorkerPool
 from raywx.inference.levels import Sizes
 from raywx.inference.manifest import Stage
@@ -25,13 +32,14 @@ from raywx.store.history import History
 from raywx.store.run_folder import RunFolder
 from raywx.store.wavelets import WaveletStore
 
-_ENSEMBLE = 8
-_PAIRED_STEPS = 2920  # for Step 2 alone, whose scores settle within a year
-# Arrays of the output grid that the evidence holds: ten compared ones and Step 2's.
-_HELD_SERIES = 10
+_ENSEMBLE = 8  # realisations for the CRPS of Step 2 alone
+_PAIRED_STEPS = 2920  # for Step 2 alone, whose scores converge within a year
+# Records held in memory besides Step 2's ensemble: five for each of the two stages.
+_RECORDS = 10
 
 
 def evaluate(plan: Plan, pool: WorkerPool) -> None:
+    """Write scores.json and report.html on a worker, unless the run folder has both."""
     folder = RunFolder(plan.root)
     if not (folder.has("scores.json") and folder.has("report.html")):
         log.info("evaluate: scoring and drawing the report, which takes a minute or more")
@@ -39,26 +47,28 @@ def evaluate(plan: Plan, pool: WorkerPool) -> None:
 
 
 def _write(plan: Plan) -> None:
+    # These load matplotlib and SciPy, which the driver does not need.
     from raywx.evaluation.report.page import render
     from raywx.evaluation.scoring import score
 
-    evidence, settings = gather(plan), plan.config.evaluate
-    scores = score(evidence, settings, plan.config.seed)
-    (plan.root / "report.html").write(render(evidence, scores, settings).encode())
+    data, settings = gather(plan), plan.config.evaluate
+    scores = score(data, settings, plan.config.seed)
+    (plan.root / "report.html").write(render(data, scores, settings).encode())
     (plan.root / "scores.json").write(json.dumps(scores, indent=1, allow_nan=False).encode())
 
 
-def most_steps(plan: Plan) -> int:
+def max_steps(plan: Plan) -> int:
     """How many times of each data set fit in `evaluate.memory_gb`."""
     manifest = plan.manifest()
-    each = 4 * manifest.points * len(manifest.outputs) * (_HELD_SERIES + _ENSEMBLE / 2)
-    return max(int(plan.config.evaluate.memory_gb * 2**30 / each), 64)
+    bytes_per_step = 4 * manifest.points * len(manifest.outputs) * (_RECORDS + _ENSEMBLE / 2)
+    return max(int(plan.config.evaluate.memory_gb * 2**30 / bytes_per_step), 64)
 
 
 def gather(plan: Plan) -> EvaluationData:
+    """Read everything that the scores and the report need from a run that has its outputs."""
     manifest = plan.manifest()
-    gatherer = _Gatherer(plan, Predictor(plan.root, manifest, torch.device("cpu")))
-    debiased, full = (gatherer.comparison(stage) for stage in STAGES)
+    reader = _FieldReader(plan, Predictor(plan.root, manifest, torch.device("cpu")))
+    debiased, full = (reader.stage_fields(stage) for stage in STAGES)
     folders = [
         plan.folder("step1"),
         *(level_folder(plan.folder("step2"), j) for j in plan.layout.fine_levels),
@@ -76,13 +86,13 @@ def gather(plan: Plan) -> EvaluationData:
     ):
         notes.insert(
             0,
-            "The data is synthetic: it shows the method at work, and says nothing of real weather.",
+            "The data is synthetic: it shows the method at work, not real weather.",
         )
-    if gatherer.shortened:
+    if reader.shortened:
         notes.append(
-            f"Only the first {gatherer.most} times of each data set are used. That holds for the "
-            "floor and the baselines' training too, so raywx may have learnt from more than they; "
-            "raise evaluate.memory_gb for a fair comparison."
+            f"Only the first {reader.max_steps} times of each data set are used. This also limits "
+            "the sampling floor and the baselines' training data, so raywx may have been trained "
+            "on more. Raise evaluate.memory_gb for a fair comparison."
         )
     return EvaluationData(
         title=plan.root.name,
@@ -95,25 +105,27 @@ def gather(plan: Plan) -> EvaluationData:
         fine_level=manifest.fine_level,
         debiased=debiased,
         full=full,
-        step2_alone=gatherer.step2_alone() if plan.layout.fine_levels else None,
-        levels=gatherer.levels(),
-        curves=[Curve(h.name, h.losses, h.scores, h.best_step) for h in histories],
+        step2_alone=reader.step2_alone() if plan.layout.fine_levels else None,
+        levels=reader.levels(),
+        curves=[TrainingCurve(h.name, h.losses, h.scores, h.best_step) for h in histories],
         notes=notes,
     )
 
 
-class _Gatherer:
+class _FieldReader:
+    """Reads records onto the output grid. `shortened` says whether any was cut to fit memory."""
+
     def __init__(self, plan: Plan, predictor: Predictor) -> None:
         assert plan.inputs.reference_test
         self._plan, self._predictor, self._manifest = plan, predictor, predictor.manifest
         self._test = plan.store(plan.inputs.reference_test, plan.layout)
-        self.most, self.shortened = most_steps(plan), False
+        self.max_steps, self.shortened = max_steps(plan), False
 
     def _counts(self, lengths: list[int]) -> list[int]:
         """How many times to take from each member: whole ones, in order, while there is room."""
         before = np.cumsum([0, *lengths[:-1]])
-        self.shortened |= sum(lengths) > self.most
-        return [int(count) for count in np.minimum(lengths, self.most - before) if count > 1]
+        self.shortened |= sum(lengths) > self.max_steps
+        return [int(count) for count in np.minimum(lengths, self.max_steps - before) if count > 1]
 
     def _ranges(self, count: int) -> Iterator[tuple[int, int]]:
         size = self._manifest.chunk_steps
@@ -136,7 +148,7 @@ class _Gatherer:
         return Fields(np.concatenate(parts), store.times[:count])
 
     def _gcm(self, records: list[MemberReader], stage: Stage) -> list[Fields]:
-        """From the files, not the stores: the GCM is judged with all the scales that it has."""
+        """Read the GCM from its files, because its wavelet stores lack the finer scales."""
         manifest, members = self._manifest, []
         top = 2 ** (manifest.fine_level if stage == "full" else manifest.coarse_level)
         for record, count in zip(
@@ -154,23 +166,23 @@ class _Gatherer:
             members.append(Fields(np.concatenate(parts), record.times[:count]))
         return members
 
-    def comparison(self, stage: Stage) -> Comparison:
+    def stage_fields(self, stage: Stage) -> StageFields:
         plan, output = self._plan, planned_outputs(self._plan)[stage]
         tests = self._gcm(plan.inputs.gcm_test, stage)
-        # The first realisation of each member, so that every row rests on as many times.
+        # The first realisation of each member, so that every method is scored on the same times.
         sources = [source for source, _ in output.product.members]
-        made = [
+        generated = [
             Fields(output.read(sources.index(i), output.product.places(member.times)), member.times)
             for i, member in enumerate(tests)
         ]
         trained, tested = (
             self._reference(store, stage) for store in (plan.reference.store, self._test)
         )
-        return Comparison(self._gcm(plan.inputs.gcm, stage), tests, trained, tested, made)
+        return StageFields(self._gcm(plan.inputs.gcm, stage), tests, trained, tested, generated)
 
     def step2_alone(self) -> Step2Alone:
         downscaler, seed = self._predictor.downscaler, self._manifest.seed
-        count = min(len(self._test.times), self.most // 2, _PAIRED_STEPS)
+        count = min(len(self._test.times), self.max_steps // 2, _PAIRED_STEPS)
         times = self._test.times[:count]
         coarse = self._test.read(slice(len(self._plan.layout.coarse)), 0, count)
 
@@ -196,8 +208,8 @@ class _Gatherer:
         ridge = run(replace(downscaler, networks={}), [None])[0] if downscaler.ridges else None
         return Step2Alone(ridge, mean, ensemble)
 
-    def levels(self) -> list[Level]:
-        """Each level before the grid points' calibration, in the seasons of the test reference."""
+    def levels(self) -> list[WaveletLevel]:
+        """Each wavelet level before the grid-point calibration, in the test reference's seasons."""
         store = self._plan.store(self._plan.inputs.gcm_test[0], self._plan.layout.coarse)
         mask = Seasons.from_times(self._test.times).cover(store.times)
         member = store, mask | (mask.sum() < 2), (self._manifest.seed, 0)
@@ -207,6 +219,6 @@ class _Gatherer:
         )
         spreads = [np.sqrt(sizes.variance, dtype=np.float32) for sizes in both]
         snapshots = [sizes.first for sizes in both]
-        # With the levels standing in for time, these are fields like any other.
+        # The level axis takes the place of time, so that `_on_grid` can reshape these too.
         maps = [self._on_grid(np.moveaxis(array, 0, -1)) for array in (*spreads, *snapshots)]
-        return [Level(j, *(m[j - 1] for m in maps)) for j in self._plan.layout.patches]
+        return [WaveletLevel(j, *(m[j - 1] for m in maps)) for j in self._plan.layout.patches]

@@ -1,10 +1,17 @@
-"""Small made-up weather, and evidence built from it, for the evaluation tests."""
+"""Small made-up weather, and evaluation inputs built from it, for the evaluation tests."""
 
 import numpy as np
 from scipy import ndimage, signal
 
 from raywx.data.times import DAY, TimeAxis, day_number
-from raywx.evaluation.data import Comparison, Curve, EvaluationData, Fields, Level, Step2Alone
+from raywx.evaluation.data import (
+    EvaluationData,
+    Fields,
+    StageFields,
+    Step2Alone,
+    TrainingCurve,
+    WaveletLevel,
+)
 
 LAT, LON = np.arange(45, 55.1, 2.5), np.arange(-5, 7.6, 2.5)
 SHAPE = (2, len(LAT), len(LON))
@@ -33,7 +40,7 @@ def changed(fields, change):
     return Fields(change(fields.values).astype(np.float32), fields.times)
 
 
-def evidence(
+def evaluation_data(
     gcm_train=None,
     gcm_test=None,
     reference_train=None,
@@ -44,7 +51,7 @@ def evidence(
     modelled=2,
     scale=1e-5,
 ):
-    """A GCM that is too weak and shifted, and a raywx that mends both and adds the fine scales."""
+    """A GCM that is too weak and shifted, and a raywx that fixes both and adds the fine scales."""
     shape = (len(variables), len(lat), len(lon))
     gcm_train = gcm_train or [axis(1460)]
     gcm_test = gcm_test or [axis(1460, (2003, 1, 1))]
@@ -81,10 +88,10 @@ def evidence(
         units=["s-1"] * modelled + ["m s-1"] * (len(variables) - modelled),
         coarse_level=5,
         fine_level=6,
-        debiased=Comparison(train, test, *references, debiased),
-        full=Comparison(train, test, refined(references[0], 3), truth, full),
+        debiased=StageFields(train, test, *references, debiased),
+        full=StageFields(train, test, refined(references[0], 3), truth, full),
         step2_alone=Step2Alone(changed(mean, lambda x: 0.9 * x), mean, ensemble),
-        levels=[Level(level, spread, 0.9 * spread, *snapshots) for level in (5, 6)],
-        curves=[Curve("Step 1", [(1, 1.0), (2, 0.5), (3, 0.4)], [(0, 0.9), (2, 0.7)], 2)],
+        levels=[WaveletLevel(level, spread, 0.9 * spread, *snapshots) for level in (5, 6)],
+        curves=[TrainingCurve("Step 1", [(1, 1.0), (2, 0.5), (3, 0.4)], [(0, 0.9), (2, 0.7)], 2)],
         notes=["The data is synthetic."],
     )

@@ -5,15 +5,18 @@ import pytest
 import xarray as xr
 
 from raywx.evaluation import baselines, has_baselines
-from raywx.evaluation.data import Comparison, Fields
+from raywx.evaluation.data import Fields, StageFields
 from tests.evaluation.synthetic import axis, chained, changed, weather
 
-pytestmark = pytest.mark.skipif(not has_baselines(), reason="xsdba is not installed")
+pytestmark = [
+    pytest.mark.slow,  # xsdba compiles its kernels on first use
+    pytest.mark.skipif(not has_baselines(), reason="xsdba is not installed"),
+]
 SHAPE = (1, 2, 2)
 
 
 def comparison(gcm_train, reference, test):
-    return Comparison(gcm_train, test, reference, reference, test)
+    return StageFields(gcm_train, test, reference, reference, test)
 
 
 def test_annual_eqm_equals_xsdba_called_as_its_manual_shows():
@@ -53,7 +56,7 @@ def test_seasonal_biases_go_despite_gaps_lengths_calendars_and_missing_seasons()
             assert values.std() == pytest.approx(reference.values[:, 0, 1].std(), rel=0.25)
 
 
-def test_mbcn_mends_a_correlation_with_unequal_lengths_and_repeats_with_its_seed():
+def test_mbcn_fixes_a_correlation_with_unequal_lengths_and_repeats_with_its_seed():
     def pair(steps, seed, correlation):
         covariance = [[1, correlation], [correlation, 1]]
         values = np.random.default_rng(seed).multivariate_normal([0, 0], covariance, steps)

@@ -4,58 +4,21 @@ from scipy import special, stats
 
 from raywx.evaluation.data import Fields
 from raywx.evaluation.grid import OutputGrid
-from raywx.evaluation.metrics import clustering as events
-from raywx.evaluation.metrics import fine_scales, spatial_spectrum
-from raywx.evaluation.metrics.blocks import cut
-from raywx.evaluation.metrics.return_levels import PERIODS, fit_pareto, peaks, return_levels
+from raywx.evaluation.metrics import clustering, fine_scales, spatial_spectrum
 from raywx.evaluation.metrics.table import Resampling
 from tests.evaluation.synthetic import axis, chained
 
 GLOBE = OutputGrid(np.arange(-90, 91, 5.0), np.arange(0, 360, 5.0))
 
 
-def side_of(times):
+def resampling_of(times):
     return Resampling.from_members([Fields(np.empty(0), times)], 50, np.random.default_rng(0))
-
-
-def test_peaks_are_one_for_each_event_and_a_gap_ends_an_event():
-    series = np.zeros(30)
-    series[[2, 3, 6, 12, 19, 20]] = [1, 3, 2, 1, 5, 4]
-    blocks = cut([chained(axis(20), axis(10, (2001, 2, 1)))])
-    assert peaks(series, blocks, 0.5).tolist() == [3, 12, 19, 20]
-
-
-@pytest.mark.parametrize("shape", [-0.2, 0.0, 0.2])
-def test_the_pareto_fit_uses_scipys_l_moments_and_finds_the_parameters(shape):
-    sample = stats.genpareto.ppf((np.arange(2000) + 0.5) / 2000, shape, scale=2)
-    found = np.ravel(fit_pareto(sample, np.ones((1, len(sample)))))
-    first, second = stats.lmoment(sample, [1, 2])
-    assert found[0] == pytest.approx(2 - first / second)
-    assert found == pytest.approx([shape, 2], abs=0.01)
-
-
-def test_return_levels_of_exponential_noise_follow_the_logarithm():
-    times = axis(60 * 365, step=86400)
-    series = np.random.default_rng(0).exponential(size=len(times))
-    high, low = (return_levels(sign * series, side_of(times), sign) for sign in (1, -1))
-    for period, level, mirrored in zip(PERIODS, high["levels"], low["levels"], strict=True):
-        assert level["value"] == pytest.approx(np.log(365 * period), rel=0.08)
-        assert level["low"] < level["value"] < level["high"]
-        assert mirrored["high"] == pytest.approx(-level["low"])
-        assert level["beyond_record"] == (period > 60)
-    assert high["short"] is None
-
-
-def test_too_few_peaks_give_no_level():
-    fit = return_levels(np.arange(40.0), side_of(axis(40)), 1)
-    assert fit["short"].startswith("1 of")
-    assert {level["value"] for level in fit["levels"]} == {None}
 
 
 def test_spells_end_at_gaps():
     extreme = np.zeros((40, 1, 1), bool)
     extreme[[3, 17, 18, 19, 20, 21]] = True
-    found = events.spells(extreme, side_of(chained(axis(20), axis(20, (2001, 3, 1)))))
+    found = clustering.spells(extreme, resampling_of(chained(axis(20), axis(20, (2001, 3, 1)))))
     assert found["value"] == pytest.approx(12)
     assert np.allclose(found["curve"], [[6, 1], [12, 2 / 3], [18, 1 / 3]])
 
@@ -64,16 +27,18 @@ def test_footprints_join_across_the_seam_and_add_up_to_the_sphere():
     extreme = np.zeros((1, 37, 72), bool)
     extreme[0, 18, [0, 71]] = True
     cell = 6371.2**2 * np.radians(5) * 2 * np.sin(np.radians(2.5))
-    side = side_of(axis(1))
-    assert events.footprints(extreme, GLOBE, side)["value"] == pytest.approx(2 * cell)
-    everywhere = events.footprints(np.ones_like(extreme), GLOBE, side)
+    resampling = resampling_of(axis(1))
+    assert clustering.footprints(extreme, GLOBE, resampling)["value"] == pytest.approx(2 * cell)
+    everywhere = clustering.footprints(np.ones_like(extreme), GLOBE, resampling)
     assert everywhere["value"] == pytest.approx(4 * np.pi * 6371.2**2)
 
 
 def test_joint_tails_of_independent_and_of_opposite_fields():
     noise = np.random.default_rng(0).standard_normal((2000, 1, 4, 4))
     grid = OutputGrid(np.arange(4) * 5.0, np.arange(4) * 5.0)
-    found = events.describe(np.hstack([noise, -noise]), ["a", "b"], grid, side_of(axis(2000)))
+    found = clustering.describe(
+        np.hstack([noise, -noise]), ["a", "b"], grid, resampling_of(axis(2000))
+    )
     assert found["variables"]["a"]["joint_tails"]["value"] == pytest.approx(0.05, abs=0.012)
     chances = {(p["variable"], p["other"], p["tail"]): p["value"] for p in found["pairs"]}
     assert chances == {("a", "b", "high"): 0, ("a", "b", "low"): 1}

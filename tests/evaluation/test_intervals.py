@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from raywx.evaluation import verdict
+from raywx.evaluation import conclusions
 from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.metrics import bootstrap
-from raywx.evaluation.metrics.blocks import cut
+from raywx.evaluation.metrics.blocks import split_into_blocks
 from raywx.evaluation.metrics.scorer import headline
-from raywx.evaluation.metrics.table import Sides, Table
+from raywx.evaluation.metrics.table import Resamplings, ScoreTable
 from raywx.evaluation.names import ERRORS
-from raywx.evaluation.seasons import Matched
+from raywx.evaluation.seasons import MatchedRecords
 from tests.evaluation.synthetic import LAT, LON, axis, chained, changed, weather
 
 GRID, SHAPE = OutputGrid(LAT[:3], LON[:3]), (1, 3, 3)
@@ -17,18 +17,18 @@ YEAR = axis(1460)
 
 def table(reference, seed=0, **rows):
     rows = {row: [fields] for row, fields in rows.items()}
-    matched = Matched(rows["gcm"], rows["raywx"], reference, reference, [])
-    return Table(rows, reference, GRID, Sides.draw(matched, 100, seed))
+    matched = MatchedRecords(rows["gcm"], rows["raywx"], reference, reference, [])
+    return ScoreTable(rows, reference, GRID, Resamplings.from_records(matched, 100, seed))
 
 
-def outcomes(scored, rival):
-    findings = verdict.judge(scored.rows(), scored.differences())[rival]
+def outcomes(scored, baseline):
+    findings = conclusions.compare(scored.rows(), scored.differences())[baseline]
     return {score: finding["outcome"] for score, finding in findings.items()}
 
 
 def test_blocks_tile_the_record_and_span_no_gap_or_quarter():
     times = chained(axis(500), axis(5, (2001, 6, 1)), axis(300, (2001, 9, 1)))
-    blocks = cut([times, times])
+    blocks = split_into_blocks([times, times])
     seconds, quarters = np.tile(times.seconds, 2), np.tile((times.month() - 1) // 3, 2)
     assert np.array_equal(
         np.concatenate([np.arange(1610)[b] for b in blocks.slices()]), range(1610)
@@ -39,7 +39,7 @@ def test_blocks_tile_the_record_and_span_no_gap_or_quarter():
 
 
 def test_resamples_keep_the_mix_of_seasons_and_give_the_standard_error_of_a_mean():
-    blocks = cut([YEAR])
+    blocks = split_into_blocks([YEAR])
     weights = bootstrap.weights(blocks, 4000, np.random.default_rng(0))
     values = np.random.default_rng(1).standard_normal(len(blocks))
     variance = 0
@@ -50,6 +50,7 @@ def test_resamples_keep_the_mix_of_seasons_and_give_the_standard_error_of_a_mean
     assert (weights[1:] @ values).var() == pytest.approx(variance, rel=0.06)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_expected_score_and_equal_methods_are_seldom_told_apart():
     cells, decided = [], []
     for seed in range(30):
@@ -90,14 +91,14 @@ def test_pairing_finds_a_small_difference_inside_overlapping_intervals():
     assert outcomes(scored, "gcm")["bulk"] == "better"
 
 
-def test_the_verdict_names_what_is_better_worse_and_undecided():
+def test_the_conclusions_name_what_is_better_worse_and_undecided():
     reference, own = weather(YEAR, 0, SHAPE), weather(YEAR, 1, SHAPE)
     rough = weather(YEAR, 1, SHAPE, memory=0.2)
     rough = changed(rough, lambda x: x * own.values.std() / x.std())
     shifted = changed(own, lambda x: x + 1)
     scored = table(reference, gcm=shifted, raywx=rough, eqm_annual=shifted, eqm_seasonal=rough)
-    findings = verdict.judge(scored.rows(), scored.differences())
-    assert verdict.sentence("full", "gcm", findings["gcm"]) == (
+    findings = conclusions.compare(scored.rows(), scored.differences())
+    assert conclusions.sentence("full", "gcm", findings["gcm"]) == (
         "Against the raw GCM, the full output is better in bulk, tails and seasons, "
         "and worse in spectrum and propagation."
     )
@@ -107,13 +108,13 @@ def test_the_verdict_names_what_is_better_worse_and_undecided():
         "spectrum": ("eqm_annual", "worse"),
         "propagation": ("eqm_annual", "worse"),
     }
-    assert verdict.tally({"full": findings}) == (
-        "Of 5 scores, the full output beats quantile mapping (EQM) in none and is worse in 2; "
-        "in 3 the data cannot tell."
+    assert conclusions.overview({"full": findings}) == (
+        "Of 5 scores, the full output is better than quantile mapping (EQM) in none and worse "
+        "in 2; the result is inconclusive in 3."
     )
 
 
-def test_a_short_record_keeps_its_values_but_gets_no_verdict_on_them():
+def test_a_short_record_keeps_its_values_but_gets_no_conclusion_on_them():
     times = chained(axis(44, (2001, 4, 26)), axis(44, (2001, 8, 12)))
     reference, own = weather(times, 0, SHAPE), weather(times, 1, SHAPE)
     scored = table(reference, gcm=changed(own, lambda x: 5 * x + 3), raywx=own)
@@ -129,7 +130,7 @@ def test_a_short_record_keeps_its_values_but_gets_no_verdict_on_them():
     ]
 
 
-def test_a_defeat_by_another_baseline_is_said():
+def test_another_baseline_that_is_better_is_named():
     reference, own = weather(YEAR, 0, SHAPE), weather(YEAR, 1, SHAPE)
     scored = table(
         reference,
@@ -139,6 +140,7 @@ def test_a_defeat_by_another_baseline_is_said():
         mbcn=changed(own, lambda x: x + 2),
     )
     said = [
-        verdict.defeats("full", row, scored.rows(), scored.differences()) for row in ("qdm", "mbcn")
+        conclusions.sentence_if_better("full", row, scored.rows(), scored.differences())
+        for row in ("qdm", "mbcn")
     ]
     assert said == [["QDM is better than the full output in bulk, tails and seasons."], []]

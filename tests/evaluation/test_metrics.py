@@ -5,7 +5,7 @@ from scipy import signal
 from raywx.evaluation.data import Fields
 from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.metrics import statistics
-from raywx.evaluation.metrics.blocks import cut
+from raywx.evaluation.metrics.blocks import split_into_blocks
 from raywx.evaluation.metrics.scorer import headline
 from tests.evaluation.synthetic import LAT, LON, axis, chained, changed, weather
 
@@ -108,7 +108,7 @@ def test_constant_series_stay_finite_and_nan_stays_loud():
 
 def test_resampled_quantiles_follow_a_true_resort():
     fields = weather(axis(1460), 1)
-    values, blocks = fields.values.reshape(1460, -1), cut([fields.times])
+    values, blocks = fields.values.reshape(1460, -1), split_into_blocks([fields.times])
     counts = np.random.default_rng(0).multinomial(len(blocks), [1 / len(blocks)] * len(blocks))
     resample = values[np.repeat(np.arange(1460), np.repeat(counts, blocks.sizes))]
     before = np.quantile(values, [0.1, 0.7], axis=0)

@@ -1,6 +1,7 @@
 import base64
 import dataclasses
 import json
+from collections import defaultdict
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -9,14 +10,16 @@ import numpy as np
 import pytest
 
 from raywx.config.schema import Evaluate
-from raywx.evaluation import has_baselines, scoring
+from raywx.evaluation import baselines, has_baselines, scoring
 from raywx.evaluation.names import SCORES, STAGES
+from raywx.evaluation.report.figures import gallery, maps
 from raywx.evaluation.report.page import render
 from raywx.evaluation.report.summary import summary
-from tests.evaluation.synthetic import LAT, LON, axis, chained, evidence
+from tests.evaluation.synthetic import LAT, LON, axis, chained, evaluation_data
 
 ODD_NAME = 'A & <b>"B"</b> $x^$ 東京'
-PLAIN = Evaluate(baselines=False, bootstrap=20, points={"here": (50, 0)})
+PLAIN = Evaluate(baselines=False, bootstrap=20, points={ODD_NAME: (50, 0)})
+FRAMES = 3
 
 
 class Page(HTMLParser):
@@ -36,27 +39,50 @@ class Page(HTMLParser):
         self.text += data
 
 
-def scored(made, settings):
+def scored(data, settings):
     """The scores as a reader of scores.json gets them."""
-    return json.loads(json.dumps(scoring.score(made, settings, 0), allow_nan=False))
+    return json.loads(json.dumps(scoring.score(data, settings, 0), allow_nan=False))
+
+
+def small_data(**changes):
+    """120 days of each record on 3 by 3 points: enough for every score but `seasons`."""
+    times = axis(480)
+    return evaluation_data([times], [times], times, times, LAT[:3], LON[:3], **changes)
 
 
 @pytest.fixture(scope="module")
-def run():
-    made = evidence(variables=("vorticity", "wind_speed"), modelled=1)
-    made = dataclasses.replace(made, title=ODD_NAME, notes=[ODD_NAME])
-    settings = Evaluate(bootstrap=40, points={ODD_NAME: (50, 0)})
-    scores = scored(made, settings)
-    with matplotlib.rc_context({"text.usetex": True}):
+def data():
+    data = evaluation_data(variables=("vorticity", "wind_speed"), modelled=1)
+    return dataclasses.replace(data, title=ODD_NAME, notes=[ODD_NAME])
+
+
+@pytest.fixture(scope="module")
+def scores(data):
+    return scored(data, PLAIN)
+
+
+@pytest.fixture(scope="module")
+def page(data, scores):
+    with matplotlib.rc_context({"text.usetex": True}), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(maps, "FRAMES", FRAMES)
         before = dict(dict.items(matplotlib.rcParams))
-        html = render(made, scores, settings)
+        html = render(data, scores, PLAIN)
         assert dict(dict.items(matplotlib.rcParams)) == before
-    return scores, Page(html)
+    return Page(html)
 
 
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr(gallery, "draw", lambda *_: defaultdict(lambda: defaultdict(str)))
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(not has_baselines(), reason="xsdba is not installed")
-def test_every_row_has_every_score_inside_its_interval(run):
-    scores, _ = run
+def test_every_baseline_is_scored_inside_its_interval_and_reported(monkeypatch, no_figures):
+    monkeypatch.setattr(baselines, "MBCN_ROTATIONS", 2)
+    data = small_data(variables=("vorticity", "wind_speed"), modelled=1)
+    settings = PLAIN.model_copy(update={"baselines": True})
+    scores = scored(data, settings)
     rows = ["gcm", "eqm_annual", "eqm_seasonal", "qdm", "raywx", "floor"]
     assert scores["format"] == 1
     assert list(scores["winds"]["wind_speed"]) == rows
@@ -67,10 +93,13 @@ def test_every_row_has_every_score_inside_its_interval(run):
             for cell in (scores[stage][row][score] for score in SCORES):
                 assert cell["low"] <= cell["value"] <= cell["high"]
     assert scores["verdict"]["full"]["eqm"]["spectrum"]["outcome"] == "better"
+    assert max(map(len, summary(scores).splitlines())) <= 100
+    text = Page(render(data, scores, settings)).text
+    assert "against quantile mapping (EQM)" in text
+    assert "on a patch of 2 by 2 points" in text
 
 
-def test_the_fine_scales_match_how_they_were_made(run):
-    scores, _ = run
+def test_the_fine_scales_match_how_they_were_made(scores):
     assert scores["added_scales"]["variables"]["vorticity"]["value"] == pytest.approx(1, abs=0.03)
     assert scores["levels"][1]["variables"]["vorticity"] == pytest.approx(0.9)
     rows = scores["step2_alone"]["rows"]
@@ -81,16 +110,17 @@ def test_the_fine_scales_match_how_they_were_made(run):
     )
 
 
-def test_the_summary_fits_a_terminal(run):
-    scores, _ = run
+def test_the_summary_fits_a_terminal(scores):
     text = summary(scores)
     assert max(map(len, text.splitlines())) <= 100
+    assert "  sampling floor  0." in text
+    assert "propagation  GCM correlation" in text
     assert f"{scores['full']['raywx']['tails']['value']:.3f} +-" in text
     assert scores["verdict"]["sentences"][0] in " ".join(text.split())
 
 
-def test_the_report_opens_with_the_verdict_and_needs_no_network(run):
-    scores, page = run
+@pytest.mark.slow
+def test_the_report_opens_with_the_conclusions_and_needs_no_network(scores, page):
     assert page.text.index(scores["verdict"]["sentences"][0]) < page.text.index("Lower is better")
     assert all(link.startswith(("data:", "#")) for link in page.links)
     kinds = {alt.split(":")[0] for alt in page.images}
@@ -99,12 +129,12 @@ def test_the_report_opens_with_the_verdict_and_needs_no_network(run):
         *("Spectra in time", "Spectrum in space", "Month by month", "Seasonal means"),
         *("Wavelet levels", "Snapshots from the coarse reference", "Training curves"),
     }
-    assert len({uri for alt, uri in page.images.items() if "(reference:" in alt}) >= 32
+    assert len({uri for alt, uri in page.images.items() if "(reference:" in alt}) == 2 * FRAMES
     assert "wind_speed extremely high" in page.text
 
 
-def test_names_stay_text_in_the_page_and_in_its_figures(run):
-    _, page = run
+@pytest.mark.slow
+def test_names_stay_text_in_the_page_and_in_its_figures(page):
     assert "b" not in page.tags
     assert page.text.count(ODD_NAME) >= 4
     svg = base64.b64decode(page.images["Distributions: vorticity"].split(",")[1])
@@ -113,33 +143,37 @@ def test_names_stay_text_in_the_page_and_in_its_figures(run):
 
 def test_without_xsdba_the_rows_are_left_out_and_the_notes_say_how_to_get_them(monkeypatch):
     monkeypatch.setattr(scoring, "has_baselines", lambda: False)
-    scores = scored(evidence(), PLAIN.model_copy(update={"baselines": True}))
+    scores = scored(small_data(), PLAIN.model_copy(update={"baselines": True}))
     assert list(scores["full"]) == ["gcm", "raywx", "floor"]
     assert list(scores["verdict"]["full"]) == ["gcm"]
     assert "pip install 'raywx[baselines]'" in scores["notes"][-1]
 
 
 def test_a_large_grid_is_thinned_but_places_keep_their_own_points(monkeypatch):
-    made = evidence(reference_test=axis(400))
+    data = evaluation_data(
+        [axis(40)], [axis(1000)], axis(40), axis(1000), variables=("t",), modelled=1
+    )
     settings = PLAIN.model_copy(update={"points": {"odd row": (LAT[1], LON[1])}})
-    whole = scored(made, settings)
-    monkeypatch.setattr(scoring, "MOST_POINTS", 12)
-    thinned = scored(made, settings)
+    whole = scored(data, settings)
+    monkeypatch.setattr(scoring, "MAX_POINTS", 12)
+    thinned = scored(data, settings)
     assert (thinned["method"]["stride"], thinned["method"]["east_degrees"]) == (2, 5)
     assert "(9 points)" in thinned["notes"][-1]
     assert thinned["return_levels"] == whole["return_levels"]
 
 
-def test_the_least_evidence_still_makes_a_report():
+@pytest.mark.slow
+def test_the_least_data_still_makes_a_report(monkeypatch):
+    monkeypatch.setattr(maps, "FRAMES", FRAMES)
     brief = chained(axis(6, (2002, 5, 1)), axis(3, (2002, 9, 1)))
-    made = evidence(reference_test=brief, lat=[50], lon=[0], variables=("t",), modelled=1)
-    made = dataclasses.replace(
-        made, full=made.debiased, fine_level=5, step2_alone=None, levels=[], curves=[]
+    data = evaluation_data(reference_test=brief, lat=[50], lon=[0], variables=("t",), modelled=1)
+    data = dataclasses.replace(
+        data, full=data.debiased, fine_level=5, step2_alone=None, levels=[], curves=[]
     )
-    scores = scored(made, PLAIN)
+    scores = scored(data, PLAIN)
     assert scores["full"]["raywx"]["spectrum"]["value"] is None
     assert "-*" in summary(scores)
-    page = Page(render(made, scores, PLAIN))
-    assert "This data cannot tell" in page.text
+    page = Page(render(data, scores, PLAIN))
+    assert "no clear difference" in page.text
     assert "evaluate.baselines=true" in page.text
     assert "Step 2" not in page.text.replace("Steps 1 and 2", "")

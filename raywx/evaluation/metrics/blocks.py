@@ -1,4 +1,4 @@
-"""Cut a record into blocks of consecutive time steps: the units that the bootstrap resamples."""
+"""Splits a record into time blocks: the consecutive steps that the bootstrap resamples together."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -7,15 +7,15 @@ import numpy as np
 
 from raywx.data.times import DAY, TimeAxis
 
-# Midlatitude weather forgets itself in a few days, so eight-day blocks are nearly independent.
+# Midlatitude weather decorrelates in a few days, so eight-day blocks are nearly independent.
 USUAL_DAYS = 8
 SHORTEST_DAYS = 2
 FEW_BLOCKS, MANY_BLOCKS = 10, 48
 
 
 @dataclass(frozen=True)
-class Blocks:
-    """Blocks along the members laid end to end. A run is a stretch of one member with no gap."""
+class TimeBlocks:
+    """The time blocks of the members laid end to end. A run is a stretch without a gap in time."""
 
     starts: np.ndarray  # (block,)
     stops: np.ndarray  # (block,)
@@ -38,7 +38,7 @@ class Blocks:
     def slices(self) -> list[slice]:
         return [slice(start, stop) for start, stop in zip(self.starts, self.stops, strict=True)]
 
-    def holding(self, index: np.ndarray) -> np.ndarray:
+    def block_of(self, index: np.ndarray) -> np.ndarray:
         """The block of each time index."""
         return np.searchsorted(self.stops, index, side="right")
 
@@ -52,8 +52,8 @@ def runs_of(axes: list[TimeAxis]) -> list[slice]:
     return runs
 
 
-def cut(axes: list[TimeAxis]) -> Blocks:
-    """Blocks of about eight days: shorter in a short record, longer in a long one."""
+def split_into_blocks(axes: list[TimeAxis]) -> TimeBlocks:
+    """Time blocks of about eight days: shorter in a short record, longer in a long one."""
     step = float(axes[0].step)
     quarter = (np.concatenate([axis.month() for axis in axes]) - 1) // 3
     length = min(USUAL_DAYS * DAY / step, len(quarter) / FEW_BLOCKS)
@@ -67,6 +67,6 @@ def cut(axes: list[TimeAxis]) -> Blocks:
             starts += [first + (last - first) * i // count for i in range(count)]
             run_stops += [run.stop] * count
     stops = [*starts[1:], len(quarter)]
-    return Blocks(
+    return TimeBlocks(
         np.array(starts), np.array(stops), quarter[starts], np.array(run_stops), runs, step
     )

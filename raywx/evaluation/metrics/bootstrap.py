@@ -1,11 +1,11 @@
-"""Block-bootstrap weights, and the intervals that come from them.
+"""Block-bootstrap weights, and percentile intervals.
 
 Throughout, an array of draws holds the record's own value first and the resamples after it.
 """
 
 import numpy as np
 
-from raywx.evaluation.metrics.blocks import Blocks
+from raywx.evaluation.metrics.blocks import TimeBlocks
 
 CONFIDENCE = 0.95
 _SMALLEST_STRATUM = 3
@@ -13,11 +13,11 @@ _SMALLEST_STRATUM = 3
 Interval = dict[str, float | None]
 
 
-def weights(blocks: Blocks, resamples: int, rng: np.random.Generator) -> np.ndarray:
+def weights(blocks: TimeBlocks, resamples: int, rng: np.random.Generator) -> np.ndarray:
     """(1 + resample, block): how often each block counts.
 
-    Blocks are drawn within their quarter of the year, so a resample keeps the mix of seasons.
-    Drawing n - 1 of n and scaling up (Rao and Wu) undoes the shrinkage of a small stratum.
+    TimeBlocks are drawn within their quarter of the year, so a resample keeps the mix of seasons.
+    Drawing n - 1 of n and scaling up (Rao and Wu) keeps a small stratum's variance unbiased.
     """
     strata = blocks.quarters.copy()
     sizes = np.bincount(strata)
@@ -38,7 +38,7 @@ def centered(draws: np.ndarray) -> np.ndarray:
 
 
 def interval(draws: np.ndarray | None) -> Interval:
-    """The value and its percentile interval, which always holds the value."""
+    """The value and its percentile interval, widened if necessary to include the value."""
     if draws is None or not np.isfinite(draws[0]):
         return {"value": None, "low": None, "high": None}
     value, resamples = float(draws[0]), draws[1:][np.isfinite(draws[1:])]
@@ -51,6 +51,6 @@ def interval(draws: np.ndarray | None) -> Interval:
 
 
 def ratio(weights: np.ndarray, sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Draws of sum(sums) / sum(counts), both (block,). NaN where a resample counts nothing."""
+    """Draws of sum(sums) / sum(counts), both (block,). NaN where the denominator is 0."""
     total = weights @ counts
     return np.divide(weights @ sums, total, out=np.full(len(total), np.nan), where=total > 0)

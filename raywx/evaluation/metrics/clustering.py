@@ -12,9 +12,9 @@ from scipy import ndimage, sparse
 
 from raywx.evaluation.grid import OutputGrid, spacing
 from raywx.evaluation.metrics import bootstrap
-from raywx.evaluation.metrics.blocks import Blocks
+from raywx.evaluation.metrics.blocks import TimeBlocks
 from raywx.evaluation.metrics.statistics import neighbor_pairs
-from raywx.evaluation.metrics.table import Resampling, why_short
+from raywx.evaluation.metrics.table import Resampling, why_too_short
 from raywx.sphere.harmonics import EARTH_RADIUS
 
 EXTREME = 0.95
@@ -23,7 +23,7 @@ _PAIRED_VARIABLES = 4
 
 
 def describe(
-    values: np.ndarray, names: list[str], grid: OutputGrid, side: Resampling
+    values: np.ndarray, names: list[str], grid: OutputGrid, resampling: Resampling
 ) -> dict[str, Any]:
     """Spells, footprints and joint tails of one record of (time, variable, lat, lon)."""
     result: dict[str, Any] = {"variables": {}, "pairs": []}
@@ -33,22 +33,22 @@ def describe(
         low, high = np.quantile(field, [1 - EXTREME, EXTREME], axis=0)
         extreme = field > high
         result["variables"][name] = {
-            "spells": spells(extreme, side),
-            "footprints": footprints(extreme, grid, side),
-            "joint_tails": joint_tails(extreme, grid, side),
+            "spells": spells(extreme, resampling),
+            "footprints": footprints(extreme, grid, resampling),
+            "joint_tails": joint_tails(extreme, grid, resampling),
         }
         if number < _PAIRED_VARIABLES:
             masks[name] = {"high": extreme, "low": field < low}
     for first, second in combinations(masks, 2):
         for tail, other in masks[second].items():
-            chance = _chance(masks[first]["high"], other, side)
-            result["pairs"].append({"variable": first, "other": second, "tail": tail, **chance})
+            cell = _conditional_probability(masks[first]["high"], other, resampling)
+            result["pairs"].append({"variable": first, "other": second, "tail": tail, **cell})
     return result
 
 
-def spells(extreme: np.ndarray, side: Resampling) -> dict[str, Any]:
-    """Mean hours of an unbroken extreme in (time, lat, lon), and the share that last so long."""
-    blocks, hours = side.blocks, side.blocks.step / 3600
+def spells(extreme: np.ndarray, resampling: Resampling) -> dict[str, Any]:
+    """The mean hours of a spell in (time, lat, lon), and the share that reach each length."""
+    blocks, hours = resampling.blocks, resampling.blocks.step / 3600
     starts, lengths = [], []
     for run in blocks.runs:
         series = extreme[run].reshape(run.stop - run.start, -1).T
@@ -57,16 +57,16 @@ def spells(extreme: np.ndarray, side: Resampling) -> dict[str, Any]:
         starts.append(run.start + begin)
         lengths.append(end - begin)
     start, length = np.concatenate(starts), np.concatenate(lengths) * hours
-    return _weighted_sizes(start, length, np.ones(len(length)), side)
+    return _weighted_sizes(start, length, np.ones(len(length)), resampling)
 
 
-def footprints(extreme: np.ndarray, grid: OutputGrid, side: Resampling) -> dict[str, Any]:
-    """The connected area, in km², that an extreme place of (time, lat, lon) is part of."""
+def footprints(extreme: np.ndarray, grid: OutputGrid, resampling: Resampling) -> dict[str, Any]:
+    """The area-weighted mean size, in km², of the connected extreme areas in (time, lat, lon)."""
     within_one_time = np.zeros((3, 3, 3), bool)
     within_one_time[1] = ndimage.generate_binary_structure(2, 1)
     areas = (EARTH_RADIUS / 1000) ** 2 * grid.cell_areas()
     starts, sizes = [], []
-    for block in side.blocks.slices():
+    for block in resampling.blocks.slices():
         labels, count = ndimage.label(extreme[block], within_one_time)
         time, row, column = np.nonzero(labels)
         owner = labels[time, row, column]
@@ -76,14 +76,14 @@ def footprints(extreme: np.ndarray, grid: OutputGrid, side: Resampling) -> dict[
         sizes.append(size[size > 0])
         starts.append(np.full(len(sizes[-1]), block.start))
     size = np.concatenate(sizes)
-    return _weighted_sizes(np.concatenate(starts), size, size, side)
+    return _weighted_sizes(np.concatenate(starts), size, size, resampling)
 
 
-def joint_tails(extreme: np.ndarray, grid: OutputGrid, side: Resampling) -> dict[str, Any]:
-    """The chance that the neighbor east or north is extreme too; as a curve, by degrees east."""
+def joint_tails(extreme: np.ndarray, grid: OutputGrid, resampling: Resampling) -> dict[str, Any]:
+    """The probability that the east or north neighbor is extreme too, and a curve by distance."""
     here, there = neighbor_pairs((1, *extreme.shape[1:]), grid)
     flat = extreme.reshape(len(extreme), -1)
-    result = _chance(flat.take(here, axis=1), flat.take(there, axis=1), side)
+    result = _conditional_probability(flat.take(here, axis=1), flat.take(there, axis=1), resampling)
     farthest = min(len(grid.lon) // 2, int(30 / spacing(grid.lon)))
     offsets = sorted({round(at) for at in np.linspace(1, farthest, 8)}) if farthest else []
     result["curve"] = [
@@ -97,20 +97,22 @@ def joint_tails(extreme: np.ndarray, grid: OutputGrid, side: Resampling) -> dict
     return result
 
 
-def _chance(given: np.ndarray, also: np.ndarray, side: Resampling) -> dict[str, Any]:
-    slices = side.blocks.slices()
+def _conditional_probability(
+    given: np.ndarray, also: np.ndarray, resampling: Resampling
+) -> dict[str, Any]:
+    slices = resampling.blocks.slices()
     both = np.array([np.count_nonzero(given[block] & also[block]) for block in slices])
     total = np.array([np.count_nonzero(given[block]) for block in slices])
-    return _cell(bootstrap.ratio(side.weights, both, total), side.blocks)
+    return _cell(bootstrap.ratio(resampling.weights, both, total), resampling.blocks)
 
 
 def _weighted_sizes(
-    start: np.ndarray, size: np.ndarray, weight: np.ndarray, side: Resampling
+    start: np.ndarray, size: np.ndarray, weight: np.ndarray, resampling: Resampling
 ) -> dict[str, Any]:
     """The weighted mean size of events, and the weighted share that reach each size."""
-    owner, count = side.blocks.holding(start), len(side.blocks)
+    owner, count = resampling.blocks.block_of(start), len(resampling.blocks)
     sums, totals = (np.bincount(owner, values, count) for values in (weight * size, weight))
-    result = _cell(bootstrap.ratio(side.weights, sums, totals), side.blocks)
+    result = _cell(bootstrap.ratio(resampling.weights, sums, totals), resampling.blocks)
     sizes, which = np.unique(size, return_inverse=True)
     reaching = np.cumsum(np.bincount(which, weight)[::-1])[::-1]
     shown = np.arange(len(sizes))
@@ -120,8 +122,8 @@ def _weighted_sizes(
     return result
 
 
-def _cell(draws: np.ndarray, blocks: Blocks) -> dict[str, Any]:
-    return {**bootstrap.interval(draws), "short": why_short("events", blocks)}
+def _cell(draws: np.ndarray, blocks: TimeBlocks) -> dict[str, Any]:
+    return {**bootstrap.interval(draws), "short": why_too_short("events", blocks)}
 
 
 def _across_the_seam(labels: np.ndarray, count: int) -> np.ndarray:

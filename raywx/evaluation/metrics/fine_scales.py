@@ -1,25 +1,28 @@
-"""What Step 2 adds: its size, its size by level, and its skill from the coarse reference."""
+"""Scores of Step 2: the amplitude of the scales it adds, and its skill on the coarse reference."""
 
 from typing import Any
 
 import numpy as np
 
-from raywx.evaluation.data import EvaluationData, Fields, Step2Alone
+from raywx.evaluation.data import EvaluationData, Fields, Step2Alone, box, concatenate
 from raywx.evaluation.metrics import bootstrap
-from raywx.evaluation.metrics.table import Resampling, Sides, why_short
-from raywx.evaluation.seasons import Matched
-from raywx.evaluation.subsets import box, joined
+from raywx.evaluation.metrics.table import Resampling, Resamplings, why_too_short
+from raywx.evaluation.seasons import MatchedRecords
 
 
 def added_scales(
-    debiased: Matched, full: Matched, names: list[str], sides: Sides
+    debiased: MatchedRecords, full: MatchedRecords, names: list[str], resamplings: Resamplings
 ) -> dict[str, Any]:
-    """The standard deviation of full minus debiased: raywx's over the reference's."""
-    own, target, named = sides.gcm, sides.reference, box(slice(len(names)))
-    ours = _pooled_std(named(joined(full.raywx)) - named(joined(debiased.raywx)), own)
-    theirs = _pooled_std(named(full.reference.values) - named(debiased.reference.values), target)
+    """The standard deviation of full minus debiased: raywx's divided by the reference's."""
+    own, target, modelled = resamplings.gcm, resamplings.reference, box(slice(len(names)))
+    ours = _pooled_std(
+        modelled(concatenate(full.raywx)) - modelled(concatenate(debiased.raywx)), own
+    )
+    theirs = _pooled_std(
+        modelled(full.reference.values) - modelled(debiased.reference.values), target
+    )
     ratios = np.divide(ours, theirs, out=np.full_like(ours, np.nan), where=theirs > 0)
-    short = why_short("added", own.blocks, target.blocks)
+    short = why_too_short("added", own.blocks, target.blocks)
     return {
         "variables": {
             name: {**bootstrap.interval(draws), "short": short}
@@ -28,27 +31,31 @@ def added_scales(
     }
 
 
-def _pooled_std(values: np.ndarray, side: Resampling) -> np.ndarray:
+def _pooled_std(values: np.ndarray, resampling: Resampling) -> np.ndarray:
     """(resample, variable): the RMS over points of the standard deviation in time."""
     mean = values.mean(0, dtype=float)
-    squares = [np.square(values[b] - mean).mean((2, 3)).sum(0) for b in side.blocks.slices()]
-    return np.sqrt(side.weights @ np.array(squares) / (side.weights @ side.blocks.sizes)[:, None])
+    squares = [np.square(values[b] - mean).mean((2, 3)).sum(0) for b in resampling.blocks.slices()]
+    return np.sqrt(
+        resampling.weights
+        @ np.array(squares)
+        / (resampling.weights @ resampling.blocks.sizes)[:, None]
+    )
 
 
-def level_ratios(evidence: EvaluationData) -> list[dict[str, Any]]:
-    """For each level and variable, raywx's standard deviation over the reference's."""
+def level_ratios(data: EvaluationData) -> list[dict[str, Any]]:
+    """By wavelet level and variable, raywx's standard deviation divided by the reference's."""
     result = []
-    for level in evidence.levels:
+    for level in data.levels:
         ours, theirs = (
             np.sqrt(np.square(std, dtype=float).mean((1, 2)))
             for std in (level.raywx_std, level.reference_std)
         )
-        # Levels may hold the modelled variables alone.
-        named = zip(evidence.variables, ours, theirs, strict=False)
+        # A level may lack the wind variables, which come last.
+        named = zip(data.variables, ours, theirs, strict=False)
         result.append(
             {
                 "level": level.level,
-                "fine": level.level > evidence.coarse_level,
+                "fine": level.level > data.coarse_level,
                 "variables": {name: float(a / b) if b > 0 else None for name, a, b in named},
             }
         )
@@ -66,11 +73,11 @@ def crps(ensemble: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 def step2_alone(
-    evidence: EvaluationData, alone: Step2Alone, resamples: int, seed: int
+    data: EvaluationData, alone: Step2Alone, resamples: int, seed: int
 ) -> dict[str, Any]:
     """RMSE, CRPS and spread against the full reference, in its standard deviations."""
-    coarse, truth = evidence.paired_with(alone)
-    side = Resampling.from_members([truth], resamples, np.random.default_rng(seed))
+    coarse, truth = data.paired_with(alone)
+    resampling = Resampling.from_members([truth], resamples, np.random.default_rng(seed))
     candidates = {
         "coarse": [coarse],
         "ridge": [alone.ridge] if alone.ridge else [],
@@ -78,11 +85,11 @@ def step2_alone(
         "ensemble": alone.ensemble,
     }
     draws = {
-        row: _paired_scores(members, truth, evidence.modelled, side)
+        row: _paired_scores(members, truth, data.modelled, resampling)
         for row, members in candidates.items()
         if members
     }
-    short = why_short("paired", side.blocks)
+    short = why_too_short("paired", resampling.blocks)
     gain = draws["mean"]["rmse"] - draws["ridge"]["rmse"] if "ridge" in draws else None
     return {
         "members": len(alone.ensemble),
@@ -95,24 +102,28 @@ def step2_alone(
 
 
 def _paired_scores(
-    members: list[Fields], truth: Fields, modelled: int, side: Resampling
+    members: list[Fields], truth: Fields, modelled: int, resampling: Resampling
 ) -> dict[str, np.ndarray]:
     observed, count = truth.values[:, :modelled], len(members)
     std = observed.std(0, dtype=float)
     varies = observed.max(0) > observed.min(0)
-    sums = np.full((len(side.blocks), 3), np.nan)
-    for number, block in enumerate(side.blocks.slices() if varies.any() else []):
+    sums = np.full((len(resampling.blocks), 3), np.nan)
+    for number, block in enumerate(resampling.blocks.slices() if varies.any() else []):
         errors = np.array([m.values[block, :modelled] - observed[block] for m in members])
         errors = errors[:, :, varies] / std[varies]
         variance = errors.var(0, ddof=1) if count > 1 else errors[0] * np.nan
         parts = np.square(errors.mean(0)), crps(errors, np.zeros(())), variance
         sums[number] = [part.mean(1).sum() for part in parts]
-    square, ranked, variance = (bootstrap.ratio(side.weights, s, side.blocks.sizes) for s in sums.T)
+    square, mean_crps, variance = (
+        bootstrap.ratio(resampling.weights, s, resampling.blocks.sizes) for s in sums.T
+    )
     # The mean of a few members is further from the truth than their spread, by this factor.
-    calibrated = np.sqrt(variance * (count + 1) / count / np.where(square > 0, square, np.nan))
+    spread_over_error = np.sqrt(
+        variance * (count + 1) / count / np.where(square > 0, square, np.nan)
+    )
     return {
         "rmse": np.sqrt(square),
-        "crps": ranked,
+        "crps": mean_crps,
         "spread": np.sqrt(variance),
-        "spread_over_error": calibrated,
+        "spread_over_error": spread_over_error,
     }

@@ -1,4 +1,7 @@
-"""The six headline scores: bulk, tails, seasons, spectrum, propagation and kept."""
+"""The six headline scores: bulk, tails, seasons, spectrum, propagation and GCM correlation.
+
+The key of the GCM correlation is `kept`.
+"""
 
 from collections.abc import Callable
 
@@ -8,7 +11,7 @@ from raywx.data.split import SEGMENT
 from raywx.evaluation.data import Fields
 from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.metrics import statistics
-from raywx.evaluation.metrics.blocks import Blocks, cut
+from raywx.evaluation.metrics.blocks import TimeBlocks, split_into_blocks
 from raywx.evaluation.metrics.statistics import Statistic
 from raywx.evaluation.names import ERRORS, SCORES
 
@@ -20,13 +23,13 @@ _RESAMPLES_AT_ONCE = 32
 class Scorer:
     """Scores candidates against one reference, under any weights on the two records' blocks.
 
-    Series where the reference is constant have no unit to measure an error in, and are left out.
+    Errors are in units of the reference's standard deviation, so constant series are left out.
     """
 
     def __init__(self, reference: Fields, grid: OutputGrid) -> None:
-        self.blocks = cut([reference.times])
+        self.blocks = split_into_blocks([reference.times])
         flat = reference.values.reshape(len(reference.values), -1)
-        self._varies = ~(flat.max(0) == flat.min(0))  # a NaN stays in, and spoils the score
+        self._varies = ~(flat.max(0) == flat.min(0))  # a NaN stays in, so the score is NaN
         self._mean = flat.mean(0, dtype=float).astype(np.float32)[self._varies]
         self._scale = flat.std(0, dtype=float).astype(np.float32)[self._varies]
         here, there = statistics.neighbor_pairs(reference.values.shape[1:], grid)
@@ -40,7 +43,7 @@ class Scorer:
         self,
         candidate: list[Fields],
         gcm: list[Fields] | None,
-        blocks: Blocks,
+        blocks: TimeBlocks,
         weights: np.ndarray,
         reference_weights: np.ndarray,
     ) -> dict[str, np.ndarray | None]:
@@ -61,8 +64,8 @@ class Scorer:
             own, target = self._statistic(name, values, blocks, parts), self._targets[name, parts]
             result[name] = _rms_difference(own, weights, target, reference_weights)
         if gcm is not None:
-            kept = statistics.correlation(values, self._standardised(gcm), blocks)
-            result["kept"] = _in_batches(lambda i: kept(weights[i]).mean((1, 2)), len(weights))
+            correlate = statistics.correlation(values, self._standardised(gcm), blocks)
+            result["kept"] = _in_batches(lambda i: correlate(weights[i]).mean((1, 2)), len(weights))
         return result
 
     def _standardised(self, members: list[Fields]) -> np.ndarray:
@@ -75,9 +78,9 @@ class Scorer:
         values /= self._scale
         return values
 
-    def _shared_parts(self, name: str, blocks: Blocks) -> tuple[int, ...]:
+    def _shared_parts(self, name: str, blocks: TimeBlocks) -> tuple[int, ...]:
         """The quarters or lags that both records hold; empty if the score cannot be computed."""
-        longest = min(max(r.stop - r.start for r in side.runs) for side in (blocks, self.blocks))
+        longest = min(max(r.stop - r.start for r in each.runs) for each in (blocks, self.blocks))
         if name == "seasons":
             return tuple(np.intersect1d(blocks.quarters, self.blocks.quarters).tolist())
         if name == "spectrum":
@@ -88,7 +91,7 @@ class Scorer:
         return (0,)
 
     def _statistic(
-        self, name: str, values: np.ndarray, blocks: Blocks, parts: tuple[int, ...]
+        self, name: str, values: np.ndarray, blocks: TimeBlocks, parts: tuple[int, ...]
     ) -> Statistic:
         if name == "seasons":
             return statistics.quarter_means(values, blocks, parts)
@@ -108,10 +111,18 @@ def headline(
 ) -> dict[str, float | None]:
     """The six scores of the pooled members, over all their variables and times.
 
-    A score is None where the data cannot give it, and `kept` is None without `gcm`.
+    Args:
+        candidate: The members to score.
+        reference: The record to score them against. Its times may differ from theirs.
+        gcm: The raw GCM on the candidate's times, or None to skip the GCM correlation.
+        lat: The grid's latitudes, ascending and evenly spaced.
+        lon: The grid's longitudes, likewise.
+
+    Returns:
+        Each score by its key, or None where the data is too short or the grid too small for it.
     """
     scorer = Scorer(reference, OutputGrid(np.asarray(lat), np.asarray(lon)))
-    blocks = cut([member.times for member in candidate])
+    blocks = split_into_blocks([member.times for member in candidate])
     once, reference_once = np.ones((1, len(blocks))), np.ones((1, len(scorer.blocks)))
     scores = scorer.scores(candidate, gcm, blocks, once, reference_once)
     return {name: None if value is None else float(value[0]) for name, value in scores.items()}
@@ -120,10 +131,10 @@ def headline(
 def _rms_difference(
     own: Statistic, weights: np.ndarray, target: Statistic, target_weights: np.ndarray
 ) -> np.ndarray:
-    """The RMS error, then each resample's error along the direction of the record's own.
+    """The RMS error, then each resample's error vector projected onto the record's.
 
-    A resample's plain RMS would be too large: it holds the record's sampling noise and as much
-    again of its own. The projection is linear in the new noise, which so averages to nothing.
+    A resample's plain RMS would be too large, because it adds its own sampling noise to the
+    record's. The projection is linear in the added noise, so that noise averages to zero.
     """
     error = (own(weights[:1]) - target(target_weights[:1])).ravel().astype(float)
     size = np.sqrt(np.mean(np.square(error)))

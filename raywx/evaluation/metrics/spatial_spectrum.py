@@ -7,15 +7,15 @@ from scipy.signal.windows import hann
 from raywx.evaluation.grid import OutputGrid, spacing
 
 SNAPSHOTS = 96
-_FEWEST_POINTS = 4
+_MIN_POINTS = 4
 
 
 def degrees(grid: OutputGrid, level: int) -> np.ndarray:
-    """The degrees that the level holds, the grid samples and the region is large enough for."""
-    if min(len(grid.lat), len(grid.lon)) < _FEWEST_POINTS:
+    """The degrees that the wavelet level, the grid spacing and the size of the region allow."""
+    if min(len(grid.lat), len(grid.lon)) < _MIN_POINTS:
         return np.arange(0)
     highest = min(2**level - 1, int(180 / max(spacing(grid.lat), spacing(grid.lon)) + 1e-6) - 1)
-    # A window that holds less than half a wave says nothing of it.
+    # A region cannot measure a wave of more than twice its width.
     lowest = 1 if grid.is_global else int(np.ceil(180 / (grid.lat[-1] - grid.lat[0])))
     return np.arange(lowest, highest + 1)
 
@@ -55,9 +55,9 @@ def _taper(grid: OutputGrid) -> np.ndarray:
     north_south, west_east = (hann(len(axis) + 2)[1:-1] for axis in (grid.lat, grid.lon))
     if grid.wraps:
         west_east[:] = 1
-        middle, reach = len(grid.lat) // 2, 90 - 1.01 * spacing(grid.lat)
-        if grid.lat[0] < -reach:
+        middle, polar = len(grid.lat) // 2, 90 - 1.01 * spacing(grid.lat)
+        if grid.lat[0] < -polar:
             north_south[:middle] = 1
-        if grid.lat[-1] > reach:
+        if grid.lat[-1] > polar:
             north_south[middle:] = 1
     return np.outer(north_south, west_east)

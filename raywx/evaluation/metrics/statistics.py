@@ -11,7 +11,7 @@ import scipy.fft
 
 from raywx.data.split import HANN, SEGMENT
 from raywx.evaluation.grid import OutputGrid
-from raywx.evaluation.metrics.blocks import Blocks
+from raywx.evaluation.metrics.blocks import TimeBlocks
 
 # From weights (resample, block) to values (resample, component, series).
 Statistic = Callable[[np.ndarray], np.ndarray]
@@ -26,7 +26,7 @@ def _total(weights: np.ndarray, sums: np.ndarray) -> np.ndarray:
     return np.tensordot(weights.astype(sums.dtype), sums, axes=1)
 
 
-def quantiles(values: np.ndarray, blocks: Blocks, probabilities: Sequence[float]) -> Statistic:
+def quantiles(values: np.ndarray, blocks: TimeBlocks, probabilities: Sequence[float]) -> Statistic:
     """Quantiles of (time, series), interpolated as NumPy's are.
 
     A resample uses Woodruff's inversion in place of a new sort: where it has more values below
@@ -45,9 +45,13 @@ def quantiles(values: np.ndarray, blocks: Blocks, probabilities: Sequence[float]
         return lower + (upper - lower) * (position - below).astype(ordered.dtype)
 
     wanted = np.array(probabilities)[:, None]
-    levels = lookup(wanted)
+    estimates = lookup(wanted)
     counts = np.array(
-        [[(values[block] <= level).sum(0) for level in levels] for block in blocks.slices()], float
+        [
+            [(values[block] <= quantile).sum(0) for quantile in estimates]
+            for block in blocks.slices()
+        ],
+        float,
     )
     share = counts.sum(0) / steps
 
@@ -58,13 +62,13 @@ def quantiles(values: np.ndarray, blocks: Blocks, probabilities: Sequence[float]
     return statistic
 
 
-def quarter_means(values: np.ndarray, blocks: Blocks, quarters: Sequence[int]) -> Statistic:
+def quarter_means(values: np.ndarray, blocks: TimeBlocks, quarters: Sequence[int]) -> Statistic:
     """The mean of (time, series) in each of the quarters, which the record must hold."""
     means = [_mean_of(values, blocks, blocks.quarters == quarter) for quarter in quarters]
     return lambda weights: np.stack([mean(weights) for mean in means], axis=1)
 
 
-def _mean_of(values: np.ndarray, blocks: Blocks, chosen: np.ndarray) -> Statistic:
+def _mean_of(values: np.ndarray, blocks: TimeBlocks, chosen: np.ndarray) -> Statistic:
     slices = [block for block, keep in zip(blocks.slices(), chosen, strict=True) if keep]
     sums = np.array([values[block].sum(0, dtype=float) for block in slices])
     mean = _ratio(sums, blocks.sizes[chosen])
@@ -72,7 +76,7 @@ def _mean_of(values: np.ndarray, blocks: Blocks, chosen: np.ndarray) -> Statisti
 
 
 def _ratio(sums: np.ndarray, counts: np.ndarray) -> Statistic:
-    """Sums (block, ...) over counts (block,). A resample that holds none takes the record's."""
+    """Sums (block, ...) over counts (block,). An empty resample takes the record's value."""
 
     def statistic(weights: np.ndarray) -> np.ndarray:
         weights = np.where((weights @ counts > 0)[:, None], weights, 1)
@@ -81,27 +85,27 @@ def _ratio(sums: np.ndarray, counts: np.ndarray) -> Statistic:
     return statistic
 
 
-def segment_starts(blocks: Blocks) -> np.ndarray:
+def segment_starts(blocks: TimeBlocks) -> np.ndarray:
     """Where Welch's half-overlapping segments begin. None spans a gap or two members."""
     return np.concatenate(
         [np.arange(run.start, run.stop - SEGMENT + 1, SEGMENT // 2) for run in blocks.runs]
     )
 
 
-def log_spectrum(values: np.ndarray, blocks: Blocks) -> Statistic:
+def log_spectrum(values: np.ndarray, blocks: TimeBlocks) -> Statistic:
     """The log of Welch's density of (time, series), at 1 to 16 cycles in 32 steps."""
     starts = segment_starts(blocks)
     # Removing the mean, tapering and transforming are one small matrix.
     basis = scipy.fft.rfft(HANN[:, None] * (np.eye(SEGMENT) - 1 / SEGMENT), axis=0)[1:]
     basis *= np.sqrt(2 / (HANN**2).sum())
-    basis[-1] /= np.sqrt(2)  # the Nyquist frequency has no negative twin
+    basis[-1] /= np.sqrt(2)  # the Nyquist frequency has no negative counterpart
     matrix = np.concatenate([basis.real, basis.imag])
-    owners = blocks.holding(starts + SEGMENT // 2)
+    segment_blocks = blocks.block_of(starts + SEGMENT // 2)
     sums = np.zeros((len(blocks), SEGMENT // 2, values.shape[1]), np.float32)
-    for start, owner in zip(starts, owners, strict=True):
+    for start, block in zip(starts, segment_blocks, strict=True):
         parts = np.square(matrix @ values[start : start + SEGMENT])
-        sums[owner] += parts[: SEGMENT // 2] + parts[SEGMENT // 2 :]
-    mean = _ratio(sums, np.bincount(owners, minlength=len(blocks)))
+        sums[block] += parts[: SEGMENT // 2] + parts[SEGMENT // 2 :]
+    mean = _ratio(sums, np.bincount(segment_blocks, minlength=len(blocks)))
     return lambda weights: np.log(np.maximum(mean(weights), _TINY))
 
 
@@ -119,12 +123,12 @@ def neighbor_pairs(shape: tuple[int, ...], grid: OutputGrid) -> tuple[np.ndarray
         pairs.append(around if grid.wraps else (index[:, :, :-east], index[:, :, east:]))
     if north := grid.north_offset:
         pairs.append((index[:, :-north], index[:, north:]))
-    here, there = (np.concatenate([pair[side].ravel() for pair in pairs]) for side in (0, 1))
+    here, there = (np.concatenate([pair[end].ravel() for pair in pairs]) for end in (0, 1))
     return here, there
 
 
 def lagged_correlations(
-    values: np.ndarray, blocks: Blocks, here: np.ndarray, there: np.ndarray, lags: Sequence[int]
+    values: np.ndarray, blocks: TimeBlocks, here: np.ndarray, there: np.ndarray, lags: Sequence[int]
 ) -> Statistic:
     """Pearson's correlation of two sets of series of (time, series), at 0 and each lag each way."""
     longest = max(lags, default=0)
@@ -144,9 +148,9 @@ def lagged_correlations(
     return lambda weights: np.stack([_pearson(mean(weights)) for mean in means], axis=1)
 
 
-def correlation(first: np.ndarray, second: np.ndarray, blocks: Blocks) -> Statistic:
+def correlation(first: np.ndarray, second: np.ndarray, blocks: TimeBlocks) -> Statistic:
     """Pearson's correlation in time between two records of (time, series) on the same times."""
-    x0, y0 = (side.mean(0, dtype=float).astype(side.dtype) for side in (first, second))
+    x0, y0 = (each.mean(0, dtype=float).astype(each.dtype) for each in (first, second))
     sums = np.array([_moments(first[b] - x0, second[b] - y0) for b in blocks.slices()], float)
     mean = _ratio(sums, blocks.sizes)
     return lambda weights: _pearson(mean(weights))[:, None]

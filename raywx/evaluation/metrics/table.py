@@ -1,4 +1,4 @@
-"""One table of scores: rows against one reference, with paired block-bootstrap intervals."""
+"""A table of several methods' scores against one reference, with paired bootstrap intervals."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,96 +10,102 @@ from raywx.data.times import DAY
 from raywx.evaluation.data import Fields
 from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.metrics import bootstrap
-from raywx.evaluation.metrics.blocks import Blocks, cut
+from raywx.evaluation.metrics.blocks import TimeBlocks, split_into_blocks
 from raywx.evaluation.metrics.scorer import TAILS, Scorer
 from raywx.evaluation.metrics.statistics import segment_starts
 from raywx.evaluation.names import ERRORS
-from raywx.evaluation.seasons import Matched
+from raywx.evaluation.seasons import MatchedRecords
 
-FEWEST_BLOCKS = 8
-FEWEST_SEGMENTS = 4
-FEWEST_TAIL_STEPS = round(2 / TAILS[0])  # two values beyond the outermost quantile
-FEWEST_QUARTER_DAYS = 30
+MIN_BLOCKS = 8
+MIN_SEGMENTS = 4
+MIN_TAIL_STEPS = round(2 / TAILS[0])  # two values beyond the outermost quantile
+MIN_QUARTER_DAYS = 30
 
 
 @dataclass(frozen=True)
 class Resampling:
     """A record's blocks, and weights (1 + resample, block) on them."""
 
-    blocks: Blocks
+    blocks: TimeBlocks
     weights: np.ndarray
 
     @classmethod
     def from_members(
         cls, members: list[Fields], resamples: int, rng: np.random.Generator
     ) -> "Resampling":
-        blocks = cut([member.times for member in members])
+        blocks = split_into_blocks([member.times for member in members])
         return cls(blocks, bootstrap.weights(blocks, resamples, rng))
 
 
 @dataclass(frozen=True)
-class Sides:
-    """The resamples behind a table. Rows on the GCM's times share theirs, which pairs them."""
+class Resamplings:
+    """A table's resamples. Methods on the GCM's times share theirs, so differences are paired."""
 
     gcm: Resampling
     reference: Resampling
     floor: Resampling
 
     @classmethod
-    def draw(cls, matched: Matched, resamples: int, seed: int) -> "Sides":
+    def from_records(cls, matched: MatchedRecords, resamples: int, seed: int) -> "Resamplings":
         rng = np.random.default_rng(seed)
         records = (matched.gcm, [matched.reference], [matched.floor])
         return cls(*(Resampling.from_members(members, resamples, rng) for members in records))
 
-    def of(self, row: str) -> Resampling:
+    def for_row(self, row: str) -> Resampling:
         return {"floor": self.floor, "reference": self.reference}.get(row, self.gcm)
 
 
-def why_short(score: str, *records: Blocks) -> str | None:
+def why_too_short(score: str, *records: TimeBlocks) -> str | None:
     """Why the records are too short for the score and its interval, or None if they are not."""
     steps = min(blocks.steps for blocks in records)
-    if score == "tails" and steps < FEWEST_TAIL_STEPS:
-        return f"{steps} time steps, where the 0.5% quantile needs {FEWEST_TAIL_STEPS}"
+    if score == "tails" and steps < MIN_TAIL_STEPS:
+        return f"only {steps} time steps; the 0.5% quantile needs {MIN_TAIL_STEPS}"
     if score == "spectrum":
         segments = min(len(segment_starts(blocks)) for blocks in records)
-        if segments < FEWEST_SEGMENTS:
-            return f"{segments} of the {FEWEST_SEGMENTS} segments of {SEGMENT} steps that it needs"
+        if segments < MIN_SEGMENTS:
+            return (
+                f"only {segments} of the {MIN_SEGMENTS} segments of {SEGMENT} steps that it needs"
+            )
     if score == "seasons":
         days = [np.bincount(b.quarters, b.sizes, minlength=4) * b.step / DAY for b in records]
-        if (quarters := int((np.min(days, axis=0) >= FEWEST_QUARTER_DAYS).sum())) < 4:
-            return f"{quarters} of the 4 quarters have {FEWEST_QUARTER_DAYS} days of data"
-    if (count := min(map(len, records))) < FEWEST_BLOCKS:
-        return f"{count} of the {FEWEST_BLOCKS} blocks of time that an interval needs"
+        if (quarters := int((np.min(days, axis=0) >= MIN_QUARTER_DAYS).sum())) < 4:
+            return f"only {quarters} of the 4 quarters have {MIN_QUARTER_DAYS} days of data"
+    if (count := min(map(len, records))) < MIN_BLOCKS:
+        return f"only {count} of the {MIN_BLOCKS} time blocks that an interval needs"
     return None
 
 
-class Table:
+class ScoreTable:
     """Every score of every row, under every resample. One row must be the GCM."""
 
     def __init__(
-        self, rows: dict[str, list[Fields]], reference: Fields, grid: OutputGrid, sides: Sides
+        self,
+        rows: dict[str, list[Fields]],
+        reference: Fields,
+        grid: OutputGrid,
+        resamplings: Resamplings,
     ) -> None:
-        self._sides = sides
+        self._resamplings = resamplings
         scorer = Scorer(reference, grid)
         self._draws: dict[str, dict[str, np.ndarray | None]] = {}
         for row, members in rows.items():
-            side, gcm = sides.of(row), None if row == "floor" else rows["gcm"]
+            resampling, gcm = resamplings.for_row(row), None if row == "floor" else rows["gcm"]
             self._draws[row] = scorer.scores(
-                members, gcm, side.blocks, side.weights, sides.reference.weights
+                members, gcm, resampling.blocks, resampling.weights, resamplings.reference.weights
             )
 
     def rows(self) -> dict[str, dict[str, Any]]:
-        """Row, then score, then its value, interval and reason for being too short."""
+        """By row and score: the value, its interval, and why the record is too short, if it is."""
         return {
             row: {
-                score: {**_interval(score, values), "short": self._why_short(row, score)}
+                score: {**_interval(score, values), "short": self._why_too_short(row, score)}
                 for score, values in draws.items()
             }
             for row, draws in self._draws.items()
         }
 
     def differences(self) -> dict[str, dict[str, Any]]:
-        """Row, then score: raywx's error minus that row's, with its paired interval."""
+        """By row and score: raywx's error minus that row's, with its paired interval."""
         own = self._draws["raywx"]
         return {
             row: {score: bootstrap.interval(_minus(own[score], draws[score])) for score in ERRORS}
@@ -107,13 +113,15 @@ class Table:
             if row != "raywx"
         }
 
-    def _why_short(self, row: str, score: str) -> str | None:
-        own = self._sides.of(row).blocks
+    def _why_too_short(self, row: str, score: str) -> str | None:
+        own = self._resamplings.for_row(row).blocks
         if score == "kept":
-            return None if row == "floor" else why_short(score, own)
-        reason = why_short(score, own, self._sides.reference.blocks)
+            return None if row == "floor" else why_too_short(score, own)
+        reason = why_too_short(score, own, self._resamplings.reference.blocks)
         if reason is None and self._draws[row][score] is None:
-            return "the grid is too small, the record too broken or the reference constant"
+            return (
+                "the grid is too small, the record has too many gaps, or the reference is constant"
+            )
         return reason
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jinja2
 
 from raywx.config.schema import Evaluate
-from raywx.evaluation import names, verdict
+from raywx.evaluation import conclusions, names
 from raywx.evaluation.data import EvaluationData
 from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.points import choose_points, position_label
@@ -15,8 +15,8 @@ from raywx.evaluation.report.figures import gallery
 TABLED_PERIODS = (1, 10, 50)
 
 
-def render(evidence: EvaluationData, scores: dict[str, Any], settings: Evaluate) -> str:
-    """The text of report.html, from the evidence and what `scoring.score` made of it."""
+def render(data: EvaluationData, scores: dict[str, Any], settings: Evaluate) -> str:
+    """The text of report.html, from the test data and the result of `scoring.score`."""
     folder = files(__package__) / "templates"
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(lambda name: (folder / name).read_text("utf-8")),
@@ -27,15 +27,15 @@ def render(evidence: EvaluationData, scores: dict[str, Any], settings: Evaluate)
     )
     environment.filters |= {"number": _number, "change": _change}
     environment.globals |= {"names": names, "position": position_label}
-    quantities = gallery.quantities(evidence)
-    points = choose_points(settings.points, evidence.lat, evidence.lon)
+    quantities = gallery.quantities(data)
+    points = choose_points(settings.points, data.lat, data.lon)
     return environment.get_template("report.html").render(
         scores=scores,
         method=scores["method"],
-        headline=verdict.tally(scores["verdict"]),
-        area=_area(OutputGrid(evidence.lat, evidence.lon)),
+        headline=conclusions.overview(scores["verdict"]),
+        area=_area(OutputGrid(data.lat, data.lon)),
         quantities={quantity.name: quantity for quantity in quantities},
-        figures=gallery.draw(evidence, scores, points, quantities),
+        figures=gallery.draw(data, scores, points, quantities),
         periods={p: scores["return_levels"]["periods"].index(p) for p in TABLED_PERIODS},
     )
 

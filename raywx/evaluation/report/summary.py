@@ -3,20 +3,23 @@
 import textwrap
 from typing import Any
 
-from raywx.evaluation.names import ROW_LABELS, SCORES, STAGE_LABELS, STAGES
+from raywx.evaluation.names import ROW_LABELS, SCORE_LABELS, SCORES, STAGE_LABELS, STAGES
 
 WIDTH = 100
-_LABEL, _CELL = 16, 14
+_LABEL, _CELL = 18, 13
 
 
 def summary(scores: dict[str, Any]) -> str:
-    """The headline tables, the checks of the fine scales, the caveats and the verdict."""
+    """The headline tables, the checks of the fine scales, the caveats and the conclusions."""
     lines = []
     for stage in STAGES:
         lines += [STAGE_LABELS[stage], *_table(scores[stage]), ""]
     legend = (
-        "Errors: lower is better. kept is the correlation with the raw GCM. The floor is the "
-        "reference's training data against its test data. +- is half the 95% interval."
+        "The first five columns are errors against the reference, so lower is better: in everyday "
+        "values, extremes, seasonal means, the spectrum in time, and how weather systems travel. "
+        "GCM correlation shows how much of the raw GCM's sequence of weather remains. The sampling "
+        "floor scores the reference's training data against its test data, which is about what a "
+        "perfect method would score. +- is half the width of the 95% interval."
     )
     if any(cell["short"] for s in STAGES for row in scores[s].values() for cell in row.values()):
         legend += " * marks a score that the data is too short for."
@@ -25,14 +28,14 @@ def summary(scores: dict[str, Any]) -> str:
         lines += [*checks, ""]
     for note in scores["notes"]:
         lines += _wrapped(f"Note: {note}", "  ")
-    lines += [""] * bool(scores["notes"]) + ["Verdict"]
+    lines += [""] * bool(scores["notes"]) + ["Conclusions"]
     for sentence in scores["verdict"]["sentences"]:
         lines += _wrapped(f"- {sentence}", "  ")
     return "\n".join(line.rstrip() for line in lines)
 
 
 def _table(rows: dict[str, Any]) -> list[str]:
-    lines = [" " * _LABEL + "".join(score.ljust(_CELL) for score in SCORES)]
+    lines = [" " * _LABEL + "".join(SCORE_LABELS[score].ljust(_CELL) for score in SCORES)]
     for row, cells in rows.items():
         texts = (_cell(cells[score]).ljust(_CELL) for score in SCORES)
         lines.append(f"  {ROW_LABELS[row]}".ljust(_LABEL) + "".join(texts))
@@ -56,14 +59,19 @@ def _fine_scales(scores: dict[str, Any]) -> list[str]:
     lines = []
     if added := scores.get("added_scales"):
         ratios = _ratios({name: cell["value"] for name, cell in added["variables"].items()})
-        lines += _wrapped(f"Added scales, standard deviation over the reference's: {ratios}", "  ")
+        title = "Standard deviation of the scales that Step 2 adds, relative to the reference"
+        lines += _wrapped(f"{title} (1 is ideal): {ratios}", "  ")
     for level in scores.get("levels", []):
         if level["fine"]:
-            lines += _wrapped(f"  level {level['level']}: {_ratios(level['variables'])}", "    ")
+            lines += _wrapped(
+                f"  wavelet level {level['level']}: {_ratios(level['variables'])}", "    "
+            )
     if alone := scores.get("step2_alone"):
         for name in ("rmse", "crps"):
             values = {ROW_LABELS[row]: cells[name]["value"] for row, cells in alone["rows"].items()}
-            lines += _wrapped(f"Step 2 alone, {name.upper()}: {_ratios(values, 3)}", "  ")
+            lines += _wrapped(
+                f"Step 2 on the coarse reference, {name.upper()}: {_ratios(values, 3)}", "  "
+            )
     return lines
 
 

@@ -32,7 +32,7 @@ COLORS = {
     "reference": INK,
 }
 _STYLE = {
-    "text.parse_math": False,  # a dollar sign in a user's name is a dollar sign
+    "text.parse_math": False,  # a dollar sign in a name must not start a formula
     "svg.fonttype": "none",  # the browser draws the text, in any script
     "svg.hashsalt": "raywx",
     "font.size": 9,
@@ -59,8 +59,8 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 @contextmanager
-def house_style() -> Iterator[None]:
-    """Draw in the report's style, whatever the user's is, and put theirs back afterwards."""
+def report_style() -> Iterator[None]:
+    """Draw in the report's style, and restore the user's matplotlib settings afterwards."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from", UserWarning)
         yield
@@ -160,11 +160,11 @@ def log_y(ax: Axes) -> None:
 
 
 def log_x(ax: Axes, low: float, high: float, ticks: tuple[float, ...]) -> None:
-    """Make the x axis logarithmic, labelled at those of the ticks that it holds."""
+    """Make the x axis logarithmic, labelled at the ticks that are in range."""
     ax.set_xlim(low, high)
     ax.set_xscale("log")
-    held = [tick for tick in ticks if low <= tick <= high]
-    ax.set_xticks(held, [f"{tick:g}" for tick in held])
+    visible = [tick for tick in ticks if low <= tick <= high]
+    ax.set_xticks(visible, [f"{tick:g}" for tick in visible])
     ax.xaxis.set_minor_locator(NullLocator())
 
 

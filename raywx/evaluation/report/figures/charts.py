@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from raywx.evaluation.data import Curve
+from raywx.evaluation.data import TrainingCurve
 from raywx.evaluation.report.figures import canvas
 from raywx.evaluation.report.figures.canvas import COLORS, Quantity
 
@@ -13,7 +13,7 @@ _BANDED = ("raywx", "reference")
 
 
 def return_levels(scores: dict[str, Any], quantity: Quantity, tail: str) -> str | None:
-    """Solid within each record's length and dashed beyond. None if nothing could be fitted."""
+    """Return-level curves, dashed beyond the record's length. None if nothing could be fitted."""
     periods = np.array(scores["periods"])
     places = {name: p["variables"][quantity.name][tail] for name, p in scores["points"].items()}
     if all(fit["levels"][-1]["value"] is None for p in places.values() for fit in p.values()):
@@ -47,9 +47,9 @@ def return_levels(scores: dict[str, Any], quantity: Quantity, tail: str) -> str 
 
 def events(scores: dict[str, Any], quantity: Quantity) -> str:
     kinds = {
-        "spells": ("Share of spells that last this long", "hours", 1),
+        "spells": ("Share of spells at least this long", "hours", 1),
         "footprints": ("Share of extreme area in events this large", "million km²", 1e6),
-        "joint_tails": ("Chance of an extreme further east too", "degrees east", 1),
+        "joint_tails": ("Probability of an extreme to the east too", "degrees east", 1),
     }
     figure, axes = canvas.panels([title for title, _, _ in kinds.values()], "", "", height=2.2)
     for ax, (kind, (_, xlabel, unit)) in zip(axes, kinds.items(), strict=True):
@@ -68,7 +68,7 @@ def events(scores: dict[str, Any], quantity: Quantity) -> str:
 def spatial_spectrum(scores: dict[str, Any], quantity: Quantity) -> str:
     degrees, rows = scores["degrees"], scores["variables"][quantity.name]
     title = "Variance in each degree" + (", tapered estimate" if scores["tapered"] else "")
-    titles = [title, "As a multiple of the reference's"]
+    titles = [title, "Relative to the reference"]
     unit = f"({quantity.unit})²" if quantity.unit else ""
     figure, axes = canvas.panels(titles, "spherical-harmonic degree", unit, height=2.4)
     target = np.where(np.array(rows["reference"]) > 0, rows["reference"], np.nan)
@@ -86,8 +86,8 @@ def spatial_spectrum(scores: dict[str, Any], quantity: Quantity) -> str:
     return canvas.as_svg(figure)
 
 
-def training(curves: list[Curve]) -> str:
-    """A row for each training: its loss, and its validation score with the state that was kept."""
+def training(curves: list[TrainingCurve]) -> str:
+    """A row for each training: its loss, and its validation score with the best step marked."""
     titles = [f"{c.name}: {what}" for c in curves for what in ("training loss", "validation score")]
     figure, axes = canvas.panels(titles, "optimisation step", "", columns=2, gap=0.8)
     for curve, loss_ax, score_ax in zip(curves, axes[::2], axes[1::2], strict=True):

@@ -10,67 +10,71 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Rectangle
 
-from raywx.evaluation.data import Fields, Level
+from raywx.evaluation.data import Fields, WaveletLevel
 from raywx.evaluation.report.figures.canvas import INK, WIDTH, Quantity, as_webp, blank
 from raywx.evaluation.report.figures.projection import Projection
 from raywx.evaluation.seasons import SEASONS
 
 FRAMES = 32
-# Titled maps of (lat, lon), by row. None leaves a place empty.
-Sheet = list[list[tuple[str, np.ndarray | None]]]
+# Titled maps of (lat, lon), by row. None leaves a panel empty.
+MapRows = list[list[tuple[str, np.ndarray | None]]]
 
 
 @dataclass(frozen=True)
-class Atlas:
+class MapPlotter:
     """Draws one variable's maps."""
 
     projection: Projection
     quantity: Quantity
 
     def snapshots(self, columns: dict[str, Fields], paired: bool) -> str:
-        """Two times of each record. The last column is the reference, `paired` or not in time."""
+        """Maps of each record at its strongest anomaly and at one other time.
+
+        The last column is the reference. If it is not `paired` in time with the others, it is
+        shown at the same time of year.
+        """
         records = list(columns.values())
         source = records[-1] if paired else records[-2]
         values = source.values[:, self.quantity.index]
         strongest = int(np.abs(values - values.mean(0)).max((1, 2)).argmax())
-        sheet: Sheet = []
+        maps: MapRows = []
         for time in (strongest, (strongest + len(values) // 2) % len(values)):
             times = [time] * len(records)
             if not paired:
                 times[-1] = _same_time_of_year(records[-1], source, time)
-            sheet.append(
+            maps.append(
                 [
                     (f"{name}\n{_date(record, at)}", record.values[at, self.quantity.index])
                     for (name, record), at in zip(columns.items(), times, strict=True)
                 ]
             )
-        return as_webp(self._draw(sheet, self._scale(sheet))[0])
+        return as_webp(self._draw(maps, self._scale(maps))[0])
 
     def seasonal_means(self, rows: dict[str, list[Fields]]) -> str:
         """A row for each record, and a column for each season that any of them holds."""
         means = {name: self._season_means(members) for name, members in rows.items()}
-        held = [s for s in SEASONS if any(s in by_season for by_season in means.values())]
-        sheet = [[(f"{name}, {s}", means[name].get(s)) for s in held] for name in rows]
-        return as_webp(self._draw(sheet, self._scale(sheet))[0])
+        seasons = [s for s in SEASONS if any(s in by_season for by_season in means.values())]
+        maps = [[(f"{name}, {s}", means[name].get(s)) for s in seasons] for name in rows]
+        return as_webp(self._draw(maps, self._scale(maps))[0])
 
-    def levels(self, levels: list[Level]) -> str:
-        """A snapshot of each level, raywx above the reference, each level on its own scale."""
-        sheet: Sheet = []
+    def levels(self, levels: list[WaveletLevel]) -> str:
+        """A snapshot of each wavelet level on its own color scale, raywx above the reference."""
+        maps: MapRows = []
         across = -(-len(levels) // -(-len(levels) // (3 if self.projection.aspect < 0.6 else 6)))
         for first in range(0, len(levels), across):
-            sheet += [[], []]
+            maps += [[], []]
             for level in levels[first : first + across]:
                 both = np.array([level.raywx_snapshot, level.reference_snapshot])
                 both = both[:, self.quantity.index] / self.quantity.factor
                 size = float(np.abs(both).max()) or 1.0
                 own, target = both / size * self.quantity.factor
-                sheet[-2].append((f"level {level.level}, ±{size:.2g}\nraywx", own))
-                sheet[-1].append(("reference", target))
+                maps[-2].append((f"level {level.level}, ±{size:.2g}\nraywx", own))
+                maps[-1].append(("reference", target))
         label = f"share of the ± range, in {self.quantity.unit or 'the units of the variable'}"
-        return as_webp(self._draw(sheet, _colors(-1, 1), label)[0])
+        return as_webp(self._draw(maps, _colors(-1, 1), label)[0])
 
     def movie(self, columns: dict[str, Fields]) -> list[dict[str, str]]:
-        """Frames round the strongest event of the last column but one, with no gap in them.
+        """Consecutive frames around the strongest anomaly of the second-to-last column.
 
         The last column is the reference, at the same time of year where it can be.
         """
@@ -87,14 +91,14 @@ class Atlas:
             for record, at in zip(columns.values(), [begin] * len(own) + [other], strict=True)
         ]
         scale = self._scale([[("", clip) for clip in clips]])
-        sheet: Sheet = [[(name, clip[0]) for name, clip in zip(columns, clips, strict=True)]]
-        figure, images = self._draw(sheet, scale)
-        # A global sheet is twice as tall and busier, and would double the size of the report.
+        maps: MapRows = [[(name, clip[0]) for name, clip in zip(columns, clips, strict=True)]]
+        figure, images = self._draw(maps, scale)
+        # A global frame is twice as tall and busier, and would double the size of the report.
         dpi = 96 if figure.get_figheight() < 5 else 64
         frames = []
         for frame in range(count):
             for image, clip in zip(images, clips, strict=True):
-                image.set_data(self._painted(clip[frame], scale))
+                image.set_data(self._to_rgba(clip[frame], scale))
             label = (
                 f"{_date(own[-1], begin + frame)} (reference: {_date(reference, other + frame)})"
             )
@@ -106,31 +110,31 @@ class Atlas:
         season = np.concatenate([member.times.season() for member in members])
         return {SEASONS[s]: values[season == s].mean(0, dtype=float) for s in np.unique(season)}
 
-    def _scale(self, sheet: Sheet) -> ScalarMappable:
-        values = np.concatenate([f.ravel() for row in sheet for _, f in row if f is not None])
+    def _scale(self, maps: MapRows) -> ScalarMappable:
+        values = np.concatenate([f.ravel() for row in maps for _, f in row if f is not None])
         return _colors(*np.quantile(values / self.quantity.factor, [0.001, 0.999]))
 
-    def _painted(self, field: np.ndarray, scale: ScalarMappable) -> np.ndarray:
+    def _to_rgba(self, field: np.ndarray, scale: ScalarMappable) -> np.ndarray:
         return scale.to_rgba(self.projection.image(field / self.quantity.factor), bytes=True)
 
     def _draw(
-        self, sheet: Sheet, scale: ScalarMappable, label: str | None = None
+        self, maps: MapRows, scale: ScalarMappable, label: str | None = None
     ) -> tuple[Figure, list[AxesImage]]:
-        if self.projection.aspect < 0.6 and len(sheet[0]) == 4:
-            # Four wide maps abreast would be too small to read.
-            sheet = [half for row in sheet for half in (row[:2], row[2:])]
-        columns, gap = len(sheet[0]), 0.1
+        if self.projection.aspect < 0.6 and len(maps[0]) == 4:
+            # Four wide maps side by side would be too small to read.
+            maps = [half for row in maps for half in (row[:2], row[2:])]
+        columns, gap = len(maps[0]), 0.1
         width = min((WIDTH - gap) / columns - gap, 2.7 / self.projection.aspect)
         height = width * self.projection.aspect
-        heads = [0.14 + 0.16 * len(row[0][0].splitlines()) for row in sheet]
-        top = total = sum(heads) + len(sheet) * height + 0.75
+        title_heights = [0.14 + 0.16 * len(row[0][0].splitlines()) for row in maps]
+        top = total = sum(title_heights) + len(maps) * height + 0.75
         figure, images = blank(total), []
         margin = (WIDTH - columns * (width + gap) + gap) / 2
         # One axes in inches holds every map: making axes is most of matplotlib's time.
         ax = figure.add_axes((0, 0, 1, 1), xlim=(0, WIDTH), ylim=(0, total), autoscale_on=False)
         ax.set_axis_off()
-        for row, head in zip(sheet, heads, strict=True):
-            top -= head + height
+        for row, title_height in zip(maps, title_heights, strict=True):
+            top -= title_height + height
             for column, (title, field) in enumerate(row):
                 left = margin + column * (width + gap)
                 ax.text(left, top + height + 0.03, title, fontsize=8.5, va="bottom")
@@ -138,8 +142,8 @@ class Atlas:
                     ax.text(left + width / 2, top + height / 2, "no data", ha="center")
                     continue
                 extent = left, left + width, top, top + height
-                painted = self._painted(field, scale)
-                images.append(ax.imshow(painted, extent=extent, origin="lower", aspect="auto"))
+                pixels = self._to_rgba(field, scale)
+                images.append(ax.imshow(pixels, extent=extent, origin="lower", aspect="auto"))
                 coast = self.projection.coast * (width, height) + (left, top)
                 (line,) = ax.plot(*coast.T, color=INK, linewidth=0.45)
                 line.set_clip_path(Rectangle((left, top), width, height, transform=ax.transData))

@@ -1,4 +1,4 @@
-"""Fields and coastlines in map coordinates: azimuthal round a pole, else equirectangular."""
+"""Fields and coastlines in map coordinates: azimuthal around a pole, else equirectangular."""
 
 from functools import cache
 from importlib.resources import files

@@ -1,4 +1,4 @@
-"""Statistics at single places: densities, spectra and monthly violins."""
+"""Charts at single grid points: densities, spectra and monthly violins."""
 
 import numpy as np
 from matplotlib.collections import PolyCollection
@@ -7,7 +7,7 @@ from scipy import ndimage
 from raywx.data.split import SEGMENT
 from raywx.data.times import DAY
 from raywx.evaluation.data import Fields
-from raywx.evaluation.metrics.blocks import cut
+from raywx.evaluation.metrics.blocks import split_into_blocks
 from raywx.evaluation.metrics.statistics import log_spectrum, segment_starts
 from raywx.evaluation.points import Point
 from raywx.evaluation.report.figures import canvas
@@ -50,8 +50,11 @@ def densities(records: Records, quantity: Quantity, points: list[Point]) -> str:
 
 
 def spectra(records: Records, quantity: Quantity, points: list[Point]) -> str | None:
-    """None if no record holds a whole segment."""
-    blocks = {row: cut([member.times for member in members]) for row, members in records.items()}
+    """Welch spectra in time, or None if no record holds a whole segment."""
+    blocks = {
+        row: split_into_blocks([member.times for member in members])
+        for row, members in records.items()
+    }
     rows = [row for row in records if len(segment_starts(blocks[row]))]
     if not rows:
         return None
@@ -75,14 +78,16 @@ def violins(records: Records, quantity: Quantity, points: list[Point]) -> str:
         row: np.concatenate([member.times.month() for member in members])
         for row, members in records.items()
     }
-    held = np.unique(np.concatenate(list(months.values())))
+    shown = np.unique(np.concatenate(list(months.values())))
     titles = [point.name for point in points]
-    figure, axes = canvas.panels(titles, "month", quantity.label, columns=2 if len(held) > 6 else 3)
+    figure, axes = canvas.panels(
+        titles, "month", quantity.label, columns=2 if len(shown) > 6 else 3
+    )
     half = 0.42 / len(records)
     for ax, point in zip(axes, points, strict=True):
         for number, (row, members) in enumerate(records.items()):
             series, bodies, notches = _series(members, quantity, point), [], []
-            for place, month in enumerate(held):
+            for place, month in enumerate(shown):
                 if len(sample := series[months[row] == month]) < 2:
                     continue
                 x = place + (2 * number + 1 - len(records)) * half
@@ -93,8 +98,8 @@ def violins(records: Records, quantity: Quantity, points: list[Point]) -> str:
                     notches += [(x - half, level), (x + half, level), (np.nan, np.nan)]
             ax.add_collection(PolyCollection(bodies, facecolors=COLORS[row], alpha=0.45))
             ax.plot(*np.reshape(notches, (-1, 2)).T, color=COLORS[row], linewidth=1)
-        ax.set_xticks(range(len(held)), [_MONTHS[month - 1] for month in held])
-        ax.set_xlim(-0.6, len(held) - 0.4)
+        ax.set_xticks(range(len(shown)), [_MONTHS[month - 1] for month in shown])
+        ax.set_xlim(-0.6, len(shown) - 0.4)
         ax.grid(False, axis="x")
     canvas.legend(figure, list(records))
     return canvas.as_svg(figure)
