@@ -1,6 +1,6 @@
 """Joining the cluster that a job was submitted to, or starting Ray on loopback alone.
 
-Ray reads its environment variables when it is imported, so no module of raywx imports it at the top.
+Ray reads its settings when it is imported, so no module of raywx imports it at the top.
 """
 
 import atexit

@@ -86,9 +86,8 @@ class NodeGroup:
         expiry: Any = ray.remote(_Expiry)
         expiry = expiry.options(num_cpus=0, lifetime="detached", scheduling_strategy=here)
         self._expiry = expiry.remote()
-        ray.get(self._expiry.__ray_ready__.remote())
+        ray.wait([self._expiry.withdraw_after.remote(seconds)])
         request_resources(bundles=[bundle] * count, bundle_label_selectors=[self.selector] * count)
-        ray.get(self._expiry.withdraw_after.remote(seconds))
 
     def release(self) -> None:
         """Withdraw the request. Workers that exist, or wait for a node, keep their nodes."""

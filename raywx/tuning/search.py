@@ -7,26 +7,22 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable
-from contextlib import redirect_stdout
+from contextlib import closing, redirect_stdout
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 from raywx.config.loading import with_values
 from raywx.config.schema import Config
-from raywx.errors import RaywxError
 from raywx.execution.nodes import unavailable
 from raywx.execution.pool import WorkerPool
-from raywx.inference.parts import level_folder
-from raywx.pipeline import step1, step2
 from raywx.pipeline.plan import Plan
 from raywx.progress import Advance, log, progress
-from raywx.store.history import History
 from raywx.store.storage import Location
 from raywx.training.actor import ShardActor
-from raywx.training.coordinator import train
 from raywx.tuning import sweep
 from raywx.tuning.sweep import Trial
+from raywx.tuning.trial import result_at, run_trial
 
 _MOST_AT_ONCE = 4
 _RETRIES = 3  # of a trial whose own process dies; its shards are replaced without a retry
@@ -35,55 +31,35 @@ _RETRIES = 3  # of a trial whose own process dies; its shards are replaced witho
 def _train(
     parameters: dict[str, int], plans: dict[int, Plan], folder: Location, gpus: float
 ) -> None:
-    """One trial, in Tune's process for it. Its actors land in the trial's placement group."""
+    """Run one trial in its own Tune process. Its actors land in the trial's placement group."""
     from ray import tune
 
     plan = plans[parameters["trial"]]
-    config, files = plan.config, Trial(parameters["trial"], {}).folder(folder) / "training"
-    pool = WorkerPool(
-        config.shards or 1,
-        config.resources.model_copy(update={"gpus": gpus}),
-        actor_class=ShardActor,
-    )
-    levels = [level_folder(files, level) for level in plan.layout.fine_levels]
-
-    def report(*_: object, done: bool = False) -> None:
-        # In Step 2, steps count on through the levels, and the score is the levels' mean so far.
-        begun = [
-            h for h in map(History.from_folder, [files] if config.tune.step == 1 else levels) if h
-        ]
-        step = (len(begun) - 1) * (config.step2.steps + 1) + begun[-1].scores[-1][0]
-        score = sum(history.best_score for history in begun) / len(begun)
-        # Levels differ in score and stop at different steps, so ASHA sees only the first.
-        # Nor does it see a Step 1 that has reached its end, and would only count as stopped.
-        over = config.tune.step == 1 and step >= config.step1.steps
-        judged = {"judged": score} if len(begun) == 1 and not over else {}
-        tune.report({"step": step, "score": score, "finished": done, **judged})
-
-    try:
-        if config.tune.step == 1:
-            train(step1.problem(plan, pool), pool, config.resources, files, report)
-        else:
-            step2.step2(
-                Plan(with_values(config, {"step2.noise": False}), plan.inputs), pool, files, report
-            )
-        report(done=True)
-    except RaywxError as error:
-        tune.report({"error": str(error)})
-    finally:
-        pool.close()
+    resources = plan.config.resources.model_copy(update={"gpus": gpus})
+    files = Trial(parameters["trial"], {}).folder(folder) / "training"
+    with closing(WorkerPool(plan.config.shards or 1, resources, actor_class=ShardActor)) as pool:
+        run_trial(plan, files, pool, tune.report)
 
 
 def search(
     config: Config, folder: Location, trials: list[Trial], plans: dict[int, Plan], pool: WorkerPool
 ) -> None:
+    """Run the pending trials, and keep their records in `trials` and on disk up to date.
+
+    Args:
+        config: The sweep's config.
+        folder: The sweep's folder.
+        trials: Every trial of the sweep, including those that ended before an interruption.
+        plans: The plan of each trial to run, by its number.
+        pool: A connected pool, which tells what a shard needs and how many have room.
+    """
     os.environ.update(TUNE_DISABLE_SIGINT_HANDLER="1", TUNE_DISABLE_STRICT_METRIC_CHECKING="1")
     from ray import tune
 
     for name in ("ray.tune", "ray.train", "ray.air"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
 
-    # Tune pickles `group` with the trial's function, so it must not hold the team.
+    # Tune pickles `group` with the trial's function, so it must not hold the worker pool.
     bundles = {
         number: [pool.bundle | {"CPU": plan.config.resources.cpus}] * (plan.config.shards or 1)
         for number, plan in plans.items()
@@ -96,6 +72,7 @@ def search(
     shards = max(plan.config.shards or 1 for plan in plans.values())
     at_once = config.tune.concurrency or min(max(pool.room // shards, 1), _MOST_AT_ONCE)
     log.info("tune: %d trials of %d shard(s), up to %d at once", len(plans), shards, at_once)
+    pool.close()  # From here on the trials' placement groups ask for the nodes.
     function = tune.with_parameters(_train, plans=plans, folder=folder, gpus=pool.gpus)
     with (
         progress("tune", len(trials), len(trials) - len(plans)) as advance,
@@ -123,7 +100,7 @@ def search(
 
 
 def _storage(location: Location) -> dict[str, Any]:
-    """Tune's own logs go through fsspec like all else, and so obey the same endpoint settings."""
+    """Return options that send Tune's logs through fsspec, with raywx's endpoint settings."""
     if location.is_local:
         return {"storage_path": location.url}
     from pyarrow.fs import FSSpecHandler, PyFileSystem
@@ -133,7 +110,7 @@ def _storage(location: Location) -> dict[str, Any]:
 
 
 def _scheduler(config: Config, trials: list[Trial]) -> Any:
-    """ASHA, which has been told of the trials that ended before an interruption."""
+    """Return an ASHA scheduler that knows the trials which ended before an interruption."""
     from ray.tune.schedulers import ASHAScheduler
 
     # A trial's own step limit ends it, so ASHA's is set out of reach.
@@ -144,9 +121,9 @@ def _scheduler(config: Config, trials: list[Trial]) -> Any:
         if trial.status != "pending":
             stand_in = SimpleNamespace(trial_id=f"earlier-{trial.number}")
             scheduler.on_trial_add(None, stand_in)
+            own = with_values(config, trial.values)
             for step, score in trial.curve:
-                if config.tune.step == 1 or step <= config.step2.steps:
-                    scheduler.on_trial_result(None, stand_in, {"step": step, "judged": score})
+                scheduler.on_trial_result(None, stand_in, result_at(own, step, score))
     return scheduler
 
 
@@ -174,8 +151,7 @@ def _recorder(
         ) -> None:
             ours = record[trial.config["trial"]]
             if "score" in result:
-                earlier = [point for point in ours.curve if point[0] < result["step"]]
-                ours.curve = [*earlier, [result["step"], result["score"]]]
+                ours.add_point(result["step"], result["score"])
                 ours.write(folder)
 
         def on_trial_complete(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:

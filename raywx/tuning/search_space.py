@@ -34,7 +34,7 @@ def default_space(step: int) -> Values:
 
 
 def trials(config: Config) -> list[Values]:
-    """Each trial's values. Raising `tune.samples` adds trials and leaves the earlier ones alone.
+    """Draw each trial's values. Raising `tune.samples` leaves the earlier trials as they are.
 
     A space of choices alone is drawn without repeats. The default space begins with the config as
     it stands, so that its winner is no worse than that.

@@ -12,7 +12,7 @@ Status = Literal["pending", "finished", "stopped", "failed"]
 
 @dataclass
 class Trial:
-    """`curve` holds (optimisation steps so far, best validation score so far)."""
+    """One trial's record. `curve` holds (optimisation step, best validation score so far)."""
 
     number: int
     values: dict[str, Any]
@@ -23,6 +23,10 @@ class Trial:
     @property
     def score(self) -> float:
         return self.curve[-1][1] if self.curve else float("inf")
+
+    def add_point(self, step: int, score: float) -> None:
+        """Extend the curve. Points from `step` on are dropped, as a retried trial repeats them."""
+        self.curve = [*(point for point in self.curve if point[0] < step), [step, score]]
 
     def folder(self, sweep: Location) -> Location:
         return sweep / f"trial-{self.number:04d}"
@@ -40,7 +44,7 @@ class Trial:
 
 
 def ranked(trials: list[Trial]) -> list[Trial]:
-    """Best first. Trials that ran to their end come before those that did not."""
+    """Sort the best first. Trials that ran to their end come before those that did not."""
     order = ("finished", "stopped", "pending", "failed")
     return sorted(trials, key=lambda trial: (order.index(trial.status), trial.score, trial.number))
 
@@ -52,6 +56,7 @@ def _label(value: Any) -> str:
 
 
 def table(trials: list[Trial]) -> str:
+    """Return the ranking as a text table."""
     keys = list(dict.fromkeys(key for trial in trials for key in trial.values))
     rows = [["rank", "trial", "score", "steps", "status", *keys]]
     for rank, trial in enumerate(ranked(trials), 1):
@@ -64,7 +69,7 @@ def table(trials: list[Trial]) -> str:
 
 
 def plot(trials: list[Trial]) -> bytes:
-    """A PNG: every trial's curve, then the score against each swept key."""
+    """Return a PNG of every trial's curve, and of the score against each swept key."""
     from matplotlib.figure import Figure
 
     scored = [trial for trial in ranked(trials) if trial.curve and trial.status != "failed"]

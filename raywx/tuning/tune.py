@@ -1,7 +1,7 @@
 """Tune: draw the trials, run those that have not ended, and write the ranking and best.yaml.
 
-The sweep's state is raywx's own, as JSON and checkpoints in the run folder. Resuming therefore
-unpickles nothing, and works with other resources or more samples.
+raywx stores the sweep's state itself, as JSON and checkpoints in the run folder. Resuming
+therefore unpickles nothing, and works with other resources or more samples.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,16 @@ _WHAT_IS_SCORED = ("region", "variables", "coarse_level", "fine_level", "referen
 
 
 def tune(config: Config, show: Callable[[str], None]) -> None:
+    """Run a sweep or resume it, and write best.yaml and sweep.png in the run folder.
+
+    Args:
+        config: The run's config, whose `tune` section describes the sweep.
+        show: Prints the ranking and the next command for the user.
+
+    Raises:
+        ConfigError: The search space is not valid.
+        TrainingError: A trial failed. The results of the others are written first.
+    """
     base, drawn = Plan.from_config(config), search_space.trials(config)
     if config.tune.step == 2 and not base.layout.fine_levels:
         raise ConfigError("tune.step is 2, but fine_level equals coarse_level; there is no Step 2")
@@ -71,7 +81,7 @@ def _warn_of_unfair_keys(config: Config) -> None:
         section = key.split(".")[0]
         if key.endswith(("halo", "mode")) or section in _WHAT_IS_SCORED:
             log.warning(
-                "tune.space: %s changes what is scored, so the ranking is no fair guide to it", key
+                "tune.space: %s changes what is scored, so trials cannot be compared on it", key
             )
         elif section not in (step, "seed", "gcm"):
             log.warning(

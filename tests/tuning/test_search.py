@@ -39,7 +39,9 @@ def test_ranges_keep_their_bounds_and_choices_do_not_repeat(data):
     drawn = search_space.trials(config(data, "run", space, "tune.samples=60"))
     assert {values["step1.hidden"] for values in drawn} == {4, 5, 6}
     tails = sorted(values["step1.quantiles.tail"] for values in drawn)
-    assert tails[0] >= 1e-4 and 4e-4 < tails[30] < 3e-3 and tails[-1] <= 0.01
+    assert tails[0] >= 1e-4
+    assert 4e-4 < tails[30] < 3e-3
+    assert tails[-1] <= 0.01
     drawn = search_space.trials(config(data, "run", "tune.space={seed: [1, 2, 3]}"))
     assert sorted(values["seed"] for values in drawn) == [1, 2, 3]
 
@@ -60,8 +62,9 @@ def test_a_bad_space_is_refused(data, space):
 
 @pytest.mark.parametrize(("score", "decision"), [(0.9, "STOP"), (0.3, "CONTINUE")])
 def test_asha_judges_a_trial_by_those_from_before_an_interruption(data, score, decision):
+    longer = with_values(config(data, "run"), {"step1.steps": 20})
     earlier = [Trial(n, {}, "finished", [[0, 1.0], [10, 0.5 + n / 10]]) for n in range(3)]
-    scheduler, trial = _scheduler(config(data, "run"), earlier), SimpleNamespace(trial_id="new")
+    scheduler, trial = _scheduler(longer, earlier), SimpleNamespace(trial_id="new")
     scheduler.on_trial_add(None, trial)
     assert scheduler.on_trial_result(None, trial, {"step": 5, "judged": score}) == "CONTINUE"
     assert scheduler.on_trial_result(None, trial, {"step": 10, "judged": score}) == decision
