@@ -1,13 +1,14 @@
-# Spot workers with one L4 or A10G each.
+# Spot workers with one L4 or A10G each, and a pool of spot workers without a GPU.
 # Deploy infra/stack.yaml first, and run `ray up` from the repository's root: docs/cluster.md.
 
 # The head's role may manage only clusters whose name starts with "raywx-".
 cluster_name: raywx-gpu
-max_workers: 16
+# Room for 16 GPU nodes beside a full CPU pool.
+max_workers: 48
 # A new worker must install everything again, so one is kept through the pauses between stages.
 idle_timeout_minutes: 10
 # Start all of a job's workers at once: its shards cannot begin until the last one is there.
-upscaling_speed: 16
+upscaling_speed: 32
 auth_mode: token
 
 provider:
@@ -25,9 +26,13 @@ available_node_types:
   head:
     # Keeps tasks and trials away from the driver and the autoscaler.
     resources: {CPU: 0}
+    # These tell a job which kinds of worker it can ask for, before any is up.
+    labels: {raywx/has-gpu-pool: "true", raywx/has-cpu-pool: "true"}
     node_config:
       InstanceType: m6i.xlarge
-      LaunchTemplate: {LaunchTemplateName: raywx-ubuntu, Version: $Latest}
+      # With $Latest, deploying the stack again could change the image, and `ray up` would then
+      # replace the head. A deployment adds a version but does not make it the default.
+      LaunchTemplate: {LaunchTemplateName: raywx-ubuntu, Version: $Default}
       IamInstanceProfile: {Name: raywx-head}
       MetadataOptions: {HttpTokens: required}
       BlockDeviceMappings:
@@ -41,13 +46,14 @@ available_node_types:
     node_config: &worker
       InstanceType: g6.2xlarge
       InstanceMarketOptions: {MarketType: spot}
-      LaunchTemplate: {LaunchTemplateName: raywx-nvidia, Version: $Latest}
+      LaunchTemplate: {LaunchTemplateName: raywx-nvidia, Version: $Default}
       IamInstanceProfile: {Name: raywx-worker}
       MetadataOptions: {HttpTokens: required}
       BlockDeviceMappings:
         - DeviceName: /dev/sda1
           Ebs: {VolumeSize: 200, VolumeType: gp3, Encrypted: true, DeleteOnTermination: true}
-  # A second spot pool, for when the first is empty.
+  # The autoscaler may use both GPU types, but it keeps asking for L4s even when EC2 has none.
+  # In that case set max_workers of l4 to 0, and run `ray up` again.
   a10g:
     min_workers: 0
     max_workers: 16
@@ -55,9 +61,26 @@ available_node_types:
     node_config:
       <<: *worker
       InstanceType: g5.2xlarge
+  # For work that asks for no GPU, such as a catalogue with catalogue.gpus=0.
+  cpu:
+    min_workers: 0
+    max_workers: 32
+    resources: {}
+    # raywx keeps all other work off the nodes with this label.
+    labels: {raywx/cpu-node: "true"}
+    worker_setup_commands:
+      - bash ~/app/cluster/setup.sh cpu
+    node_config:
+      <<: *worker
+      InstanceType: m6i.4xlarge
+      LaunchTemplate: {LaunchTemplateName: raywx-ubuntu, Version: $Default}
+      BlockDeviceMappings:
+        - DeviceName: /dev/sda1
+          Ebs: {VolumeSize: 100, VolumeType: gp3, Encrypted: true, DeleteOnTermination: true}
 
 # Listed one by one because Ray hashes every file under a mount, even excluded ones like .venv.
 file_mounts:
+  ~/app/benchmarks: benchmarks
   ~/app/cluster: cluster
   ~/app/jobs: jobs
   ~/app/raywx: raywx
@@ -74,10 +97,12 @@ worker_setup_commands:
   - bash ~/app/cluster/setup.sh cu126
 
 # A job submitted without --working-dir runs in the folder in which Ray was started.
+# When EC2 grants part of a spot request, the autoscaler asks for the rest after 90 s, not 10 min.
 head_start_ray_commands:
   - ~/venv/bin/ray stop
   - >-
     source ~/raywx.env && cd ~/app && ulimit -Sn hard &&
+    RAY_AUTOSCALER_RECONCILE_REQUEST_STATUS_TIMEOUT_S=90
     ~/venv/bin/ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:

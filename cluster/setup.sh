@@ -22,17 +22,22 @@ python3 -m venv ~/uv
 ~/uv/bin/uv pip install --python ~/venv/bin/python --torch-backend "$torch_build" \
     --constraints constraints.txt --editable '.[baselines,grib]' boto3
 
+# By default botocore asks for the role's credentials once, and one slow answer would end a job.
+retries="AWS_METADATA_SERVICE_NUM_ATTEMPTS=10 AWS_METADATA_SERVICE_TIMEOUT=5"
 region=$(cloud-init query region)
-account=$(AWS_DEFAULT_REGION=$region ~/venv/bin/python -c \
+account=$(env $retries AWS_DEFAULT_REGION=$region ~/venv/bin/python -c \
     'import boto3; print(boto3.client("sts").get_caller_identity()["Account"])')
 
 # Every job and actor inherits this from `ray start`.
 cat >~/raywx.env <<END
 export PATH="$HOME/venv/bin:\$PATH"
 export AWS_REGION=$region AWS_DEFAULT_REGION=$region
+export $retries
 export RAYWX_CONFIG=s3://raywx-$account-$region/config.yaml
 # Ray's launcher sets both, which would hold each actor to one thread and hide raywx's warnings.
 unset OMP_NUM_THREADS PYTHONWARNINGS
+# AWS's GPU image points this at its own CUDA libraries, which would be loaded in place of torch's.
+unset LD_LIBRARY_PATH
 END
 # `ray down`, `ray exec` and `ray attach` look for ray on the login shell's path.
 grep -qs raywx.env ~/.bashrc || echo 'source ~/raywx.env' >>~/.bashrc

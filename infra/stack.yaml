@@ -16,7 +16,7 @@ Parameters:
     AllowedPattern: (vpc-[0-9a-f]+)?
   UbuntuImage:
     Type: AWS::SSM::Parameter::Value<AWS::EC2::Image::Id>
-    Description: The SSM parameter that names plain Ubuntu, for the head and for V100 workers.
+    Description: The SSM parameter that names plain Ubuntu, for the head, CPU and V100 workers.
     Default: /aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
   NvidiaImage:
     Type: AWS::SSM::Parameter::Value<AWS::EC2::Image::Id>
@@ -28,7 +28,7 @@ Conditions:
     Fn::Equals: [{Ref: VpcId}, ""]
 
 Resources:
-  # CloudFormation refuses to delete a bucket that holds objects, so results outlive a slip.
+  # CloudFormation refuses to delete a bucket that holds objects, so a mistake cannot lose results.
   Bucket:
     Type: AWS::S3::Bucket
     Properties:

@@ -4,9 +4,16 @@ import copy
 import tomllib
 
 import botocore.session
+import pytest
 from botocore.validate import validate_parameters
 from moto.ec2.models.instance_types import INSTANCE_TYPES
 from ray.autoscaler._private.util import prepare_config, validate_config
+from ray.autoscaler.v2.instance_manager.config import NodeTypeConfig
+from ray.autoscaler.v2.scheduler import ResourceDemandScheduler, SchedulingRequest
+from ray.autoscaler.v2.utils import ResourceRequestUtil
+from ray.core.generated.common_pb2 import LabelSelectorOperator
+
+from raywx.execution.nodes import NodeGroup
 
 
 def test_ray_accepts_the_file_and_adds_no_commands_of_its_own(cluster):
@@ -36,7 +43,7 @@ def test_an_idle_cluster_is_one_cpu_head_on_demand(cluster):
 
 def test_workers_are_spot_gpus_with_a_driver_that_runs_them(cluster):
     nodes = dict(cluster["available_node_types"])
-    del nodes[cluster["head_node_type"]]
+    del nodes[cluster["head_node_type"]], nodes["cpu"]
     setup = " ".join(cluster["worker_setup_commands"])
     assert "setup.sh cu126" in setup
     for node in nodes.values():
@@ -47,6 +54,58 @@ def test_workers_are_spot_gpus_with_a_driver_that_runs_them(cluster):
         assert v100 == (config["LaunchTemplate"]["LaunchTemplateName"] == "raywx-ubuntu")
 
 
+def test_the_cpu_pool_is_spot_and_installs_nothing_for_a_gpu(cluster):
+    node = cluster["available_node_types"]["cpu"]
+    assert "GpuInfo" not in INSTANCE_TYPES[node["node_config"]["InstanceType"]]
+    assert node["node_config"]["InstanceMarketOptions"] == {"MarketType": "spot"}
+    assert node["node_config"]["LaunchTemplate"]["LaunchTemplateName"] == "raywx-ubuntu"
+    assert node["worker_setup_commands"] == cluster["head_setup_commands"]
+
+
+def launched_for(cluster, bundle, count, selector):
+    """The number of nodes of each type that Ray's autoscaler would start for some workers."""
+    types = {}
+    for name, node in cluster["available_node_types"].items():
+        instance = INSTANCE_TYPES[node["node_config"]["InstanceType"]]
+        found = {"CPU": instance["VCpuInfo"]["DefaultVCpus"]}
+        if "GpuInfo" in instance:
+            found["GPU"] = instance["GpuInfo"]["Gpus"][0]["Count"]
+        resources, labels = found | node["resources"], node.get("labels", {})
+        most = node.get("max_workers", 0)
+        types[name] = NodeTypeConfig(name, 0, most, resources=resources, labels=labels)
+    ((label, value),) = selector.items()
+    operator = LabelSelectorOperator.Value(f"LABEL_OPERATOR_{'NOT_' * value.startswith('!')}IN")
+    one = ResourceRequestUtil.make(
+        bundle, label_selectors=[[(label, operator, [value.strip("!")])]]
+    )
+    demand = ResourceRequestUtil.group_by_count([one] * count)
+    request = SchedulingRequest(True, types, cluster["max_workers"], resource_requests=demand)
+    reply = ResourceDemandScheduler().schedule(request)
+    return {launch.instance_type: launch.count for launch in reply.to_launch}
+
+
+@pytest.mark.parametrize(
+    ("cpu_only", "bundle", "count"),
+    [(False, {"CPU": 1}, 1), (False, {"CPU": 4, "GPU": 1}, 8), (True, {"CPU": 1}, 40)],
+    ids=["prepare", "training", "catalogue"],
+)
+def test_only_work_that_asks_for_no_gpu_starts_the_cpu_pool(
+    cluster, cpu_only, bundle, count, monkeypatch
+):
+    head = cluster["available_node_types"]["head"]
+    alone = [{"Alive": True, "Labels": head["labels"], "Resources": head["resources"]}]
+    monkeypatch.setattr("ray.nodes", lambda: alone)
+    monkeypatch.setattr("ray.util.get_current_placement_group", lambda: None)
+    nodes = NodeGroup(cpu_only)
+    assert nodes.has_gpus()
+    launched = launched_for(cluster, bundle, count, nodes.selector)
+    if cpu_only:
+        assert launched == {"cpu": 3}
+    else:
+        assert launched
+        assert "cpu" not in launched
+
+
 def test_the_jobs_api_needs_the_tunnel_and_the_token(cluster):
     assert cluster["auth_mode"] == "token"
     assert "--dashboard-host=127.0.0.1" in cluster["head_start_ray_commands"][-1].split()
@@ -54,7 +113,8 @@ def test_the_jobs_api_needs_the_tunnel_and_the_token(cluster):
 
 def test_the_mounts_hold_all_that_the_install_reads(cluster, root):
     project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
-    needed = {"raywx", "jobs", "cluster", "pyproject.toml", "constraints.txt", project["readme"]}
+    needed = {"raywx", "jobs", "benchmarks", "cluster", "pyproject.toml", "constraints.txt"}
+    needed.add(project["readme"])
     assert needed | set(project.get("license-files", [])) <= set(cluster["file_mounts"].values())
     for remote, local in cluster["file_mounts"].items():
         assert remote == f"~/app/{local}"

@@ -8,6 +8,7 @@ import tomllib
 
 import pytest
 import yaml
+from botocore.configprovider import BOTOCORE_DEFAUT_SESSION_VARIABLES
 
 from raywx.config.loading import load_config
 
@@ -20,6 +21,7 @@ def program(path, body):
     path.chmod(0o755)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["head", "worker"])
 def test_ray_starts_where_a_bare_job_finds_its_script_python_and_config(
     cluster, kind, root, template, tmp_path, s3, moto_endpoint
@@ -41,6 +43,8 @@ def test_ray_starts_where_a_bare_job_finds_its_script_python_and_config(
         "OMP_NUM_THREADS": "1",
         "PYTHONWARNINGS": "ignore",
         "RAY_HEAD_IP": "127.0.0.1",
+        # As AWS's GPU image sets it.
+        "LD_LIBRARY_PATH": "/usr/local/cuda/lib64",
     }
     for command in cluster[f"{kind}_setup_commands"] + cluster[f"{kind}_start_ray_commands"]:
         subprocess.run(["bash", "-c", command], env=environment, cwd=tmp_path, check=True)
@@ -52,7 +56,11 @@ def test_ray_starts_where_a_bare_job_finds_its_script_python_and_config(
     assert (tmp_path / "folder").read_text().strip() == str(tmp_path / "app")
     assert shutil.which("python", path=seen["PATH"]) == str(tmp_path / "venv/bin/python")
     assert seen["RAYWX_CONFIG"] == f"s3://{bucket}/config.yaml"
-    assert not {"OMP_NUM_THREADS", "PYTHONWARNINGS"} & set(seen)
+    assert not {"OMP_NUM_THREADS", "PYTHONWARNINGS", "LD_LIBRARY_PATH"} & set(seen)
+    for setting, value in {"num_attempts": "10", "timeout": "5"}.items():
+        assert seen[BOTOCORE_DEFAUT_SESSION_VARIABLES[f"metadata_service_{setting}"][1]] == value
+    if kind == "head":
+        assert seen["RAY_AUTOSCALER_RECONCILE_REQUEST_STATUS_TIMEOUT_S"] == "90"
     joins = "--autoscaling-config=" if kind == "head" else "--address=127.0.0.1:6379"
     assert joins in (tmp_path / "arguments").read_text()
 
@@ -63,6 +71,7 @@ def test_ray_starts_where_a_bare_job_finds_its_script_python_and_config(
     assert set(extras) <= set(project["optional-dependencies"])
 
 
+@pytest.mark.slow
 def test_the_papers_experiment_loads_from_the_bucket(root, s3):
     import fsspec
 
