@@ -42,7 +42,7 @@ class NodeGroup:
         self._divided = not self._placed and any(_has_label(n, HAS_CPU_POOL) for n in nodes)
         self._cpu_only = cpu_only
         self._gpu_pool = any(_has_label(node, HAS_GPU_POOL) for node in nodes)
-        self._expiry: Any = None
+        self._holder: Any = None
 
     @property
     def selector(self) -> dict[str, str]:
@@ -72,31 +72,30 @@ class NodeGroup:
     def request(self, bundle: Bundle, count: int, seconds: float) -> None:
         """Have the autoscaler start nodes for `count` workers at once, before they are created.
 
-        Ray keeps such a request, and its nodes, even after the job has died. An actor that
-        outlives the job therefore withdraws it after `seconds`, unless `release` comes first.
+        Ray keeps such a request, and its nodes, even after the job has died. So an actor that
+        outlives the job makes it, and withdraws it after `seconds` unless `release` comes first.
         """
         import ray
-        from ray.autoscaler.sdk import request_resources
         from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
         if self._placed or self.room(bundle) >= count:
             return
         self.release()
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-        expiry: Any = ray.remote(_Expiry)
-        expiry = expiry.options(num_cpus=0, lifetime="detached", scheduling_strategy=here)
-        self._expiry = expiry.remote()
-        ray.wait([self._expiry.withdraw_after.remote(seconds)])
-        request_resources(bundles=[bundle] * count, bundle_label_selectors=[self.selector] * count)
+        holder: Any = ray.remote(_RequestHolder)
+        holder = holder.options(num_cpus=0, lifetime="detached", scheduling_strategy=here)
+        self._holder = holder.remote()
+        # The request only saves time, so the job goes on even if it fails.
+        ray.wait([self._holder.hold.remote([bundle] * count, self.selector, seconds)])
 
     def release(self) -> None:
         """Withdraw the request. Workers that exist, or wait for a node, keep their nodes."""
-        if self._expiry is not None:
+        if self._holder is not None:
             import ray
 
             _withdraw_request()
-            ray.kill(self._expiry)
-            self._expiry = None
+            ray.kill(self._holder)
+            self._holder = None
 
 
 def _withdraw_request() -> None:
@@ -105,12 +104,15 @@ def _withdraw_request() -> None:
     request_resources(bundles=[])
 
 
-class _Expiry:
-    def withdraw_after(self, seconds: float) -> None:
+class _RequestHolder:
+    def hold(self, bundles: list[Bundle], selector: dict[str, str], seconds: float) -> None:
+        from ray.autoscaler.sdk import request_resources
+
         def expire() -> None:
             _withdraw_request()
             os._exit(0)
 
+        request_resources(bundles=bundles, bundle_label_selectors=[selector] * len(bundles))
         threading.Timer(min(seconds, threading.TIMEOUT_MAX), expire).start()
 
 

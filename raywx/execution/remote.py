@@ -35,6 +35,11 @@ def get(references: list[Any]) -> list[Any]:
             raise cause from None
         if isinstance(cause, lost):
             raise WorkerLost(type(cause).__name__) from error
+        if isinstance(cause, errors.ActorUnschedulableError | errors.TaskUnschedulableError):
+            raise ClusterError(
+                "no node type of the cluster can run a worker; lower resources.cpus or "
+                "resources.gpus, or change resources.accelerator"
+            ) from error
         if isinstance(cause, MemoryError) or type(cause).__name__ == "OutOfMemoryError":
             raise ClusterError(
                 "a worker ran out of memory; use more shards or a lower resources.block_mb"
