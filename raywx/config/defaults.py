@@ -95,7 +95,7 @@ def fill(given: Any, implied: Values, section: type[Section]) -> Any:
         return given
     for key, value in implied.items():
         field = section.model_fields[key]
-        inner = section_of(field.annotation)
+        inner = section_of(section.annotation_of(key))
         if not (inner and isinstance(value, dict)):
             values.setdefault(key, value)
         elif key in values or isinstance(field.default, Section):

@@ -117,8 +117,8 @@ _LIMITS = {"gt": ">", "ge": ">=", "lt": "<", "le": "<="}
 def render() -> str:
     """The whole page, as Markdown."""
     parts = [_INTRO, _presets(), _earlier_defaults(), _SIZE, _section("Top level", Config)]
-    for name, field in Config.model_fields.items():
-        section = section_of(field.annotation)
+    for name in Config.model_fields:
+        section = section_of(Config.annotation_of(name))
         if section and section not in _SHARED:
             parts.append(_section(name, section))
     parts += [_section(name.capitalize(), section) for section, name in _SHARED.items()]
@@ -169,7 +169,7 @@ def _row(owner: type[Section], name: str) -> list[str]:
         for attribute, sign in _LIMITS.items()
         if hasattr(limit, attribute)
     ]
-    section = section_of(field.annotation)
+    section = section_of(owner.annotation_of(name))
     if section and section not in _SHARED:
         kind, default = f"[section](#{name})", ""
     else:

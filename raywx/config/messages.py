@@ -49,9 +49,9 @@ def missing_space(section: type[Section], text: str, where: str) -> ConfigError 
 
 
 def _keys(section: type[Section], prefix: str = "") -> Iterator[str]:
-    for name, field in section.model_fields.items():
+    for name in section.model_fields:
         yield prefix + name
-        if inner := section_of(field.annotation):
+        if inner := section_of(section.annotation_of(name)):
             yield from _keys(inner, f"{prefix}{name}.")
     yield from (prefix + alias for alias in section.aliases)
 

@@ -161,8 +161,8 @@ def _space_key(key: str) -> str:
     for i, part in enumerate(map(plain, parts)):
         if section and not part.isdecimal():
             parts[i] = section.aliases.get(part, part)
-            field = section.model_fields.get(parts[i])
-            section = section_of(field.annotation) if field else None
+            known = parts[i] in section.model_fields
+            section = section_of(section.annotation_of(parts[i])) if known else None
     return ".".join(parts)
 
 

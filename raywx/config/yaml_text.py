@@ -163,6 +163,8 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> str:
     # PyYAML notices a missing space on the line that lacks it, or on the next.
     for number in (*numbers, numbers[-1] - 1):
         line = lines[number - 1] if 0 < number <= len(lines) else ""
+        if line.lstrip().startswith("```"):
+            return f"line {number}: ``` is Markdown, not YAML; remove the lines that start with it"
         if re.match(r" *\t", line):
             return f"line {number}: not YAML (it is indented with a tab); indent with spaces"
         if match := re.match(r" *([a-z_]\w*)(:(?![\s/:]|$)| *=)", line):

@@ -120,6 +120,7 @@ def test_a_name_that_starts_with_a_tilde(sample, here):
         ("member: 0", "member:0", "gcm.train.1.member: write a colon and a space"),
         ("  learning", "\tlearning", "line 12: not YAML (it is indented with a tab)"),
         ("step1:", "---\nstep1:", "line 11: --- starts a second YAML document; remove"),
+        ("# Météo", "```yaml", "line 1: ``` is Markdown, not YAML; remove"),
         ("step1:\n  ", "step1.", "nest each under the one before"),
         ("member: 0", "member: 0, 'member': 1", "line 5: member is given twice; keep one"),
         ("runs/a", "{{runs/a}}", "line 2: a list or mapping stands in place of a key; remove"),
