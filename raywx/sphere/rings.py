@@ -85,7 +85,7 @@ class Synthesis:
         self._filters: dict[int, list[RingFilter]] = {}
 
     def level(self, level: int, coefficients: np.ndarray) -> np.ndarray:
-        """One level's contribution (point, variable, time), from its own (center, variable, time)."""
+        """One level's fields (point, variable, time), from its own (center, variable, time)."""
         scalar, *slopes = self._filters_of(level)
         fields = scalar(coefficients)
         if self._winds is None:

@@ -81,7 +81,7 @@ class WaveletStore:
             return self._with_format_1_marks()
         parts = tuple(map(tuple, stored["parts"]))
         if stored["format"] == 1:
-            numbered = tuple((number, *span) for number, span in enumerate(parts))
+            numbered = tuple((number, start, stop) for number, (start, stop) in enumerate(parts))
             return replace(self, parts=parts, format_1_parts=numbered)
         old = tuple(map(tuple, stored["format_1_parts"]))
         return replace(self, parts=parts, by_centers=stored["by_centers"], format_1_parts=old)
