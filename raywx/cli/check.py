@@ -4,6 +4,7 @@ import numpy as np
 
 from raywx.config.schema import Config
 from raywx.data.reader import MemberReader
+from raywx.data.reader.survey import WINDS
 from raywx.data.split import Seasons
 from raywx.data.times import duration_label
 from raywx.pipeline.estimate import needs, refuse_too_large, scratch, size, storage
@@ -16,6 +17,18 @@ _SPAN = 16
 
 
 def check(config: Config, deep: bool) -> str:
+    """Open and check a run's inputs, and estimate its memory and storage.
+
+    Args:
+        config: The run's config.
+        deep: Whether to read every field, and not only a sample of a large input.
+
+    Returns:
+        The summary to print.
+
+    Raises:
+        RaywxError: If the config or an input is unusable.
+    """
     plan = Plan.from_config(config)
     inputs, layout, trainings = plan.inputs, plan.layout, needs(plan)
     search_space.trials(config)
@@ -26,6 +39,7 @@ def check(config: Config, deep: bool) -> str:
     roles = ["gcm train" if roles.train.any() else "gcm validation" for roles in inputs.gcm_roles]
     roles += ["gcm test"] * len(inputs.gcm_test) + ["reference train", "reference test"]
     lines += [f"  {role:<16}{_describe(r)}" for role, r in zip(roles, inputs.records, strict=False)]
+    lines += _reductions(inputs.reference)
     lat, lon = plan.manifest().grid
     lines += [
         "Centers",
@@ -59,12 +73,26 @@ def _describe(record: MemberReader) -> str:
     span = f"{len(times):,} times from {times.label(0)} to {times.label(len(times) - 1)}"
     facts = [span, times.calendar, f"{gaps} gap(s)" if gaps else ""]
     facts += [f"degrees below {record.band_limit}", *(f"at {level}" for level in levels)]
+    facts += [f"{v} as {cell}" for v, cell in record.conventions.cells.items() if cell.method]
     return f"{record.name}\n{'':18}{', '.join(filter(None, facts))}"
+
+
+def _reductions(reference: MemberReader) -> list[str]:
+    """A line for each variable that is computed from a finer reference."""
+    lines = []
+    for variable, cell in reference.conventions.cells.items():
+        reduction = reference.reductions.get(variable) or reference.reductions.get(WINDS[0])
+        if reduction and (reduction.count, reduction.factor) != (1, 1):
+            lines.append(
+                f"  The reference's {variable} is reduced to the GCM's {cell}, from "
+                f"{reduction.count} field(s) each. Incomplete intervals are left out."
+            )
+    return lines
 
 
 def _read_fields(records: list[MemberReader], deep: bool) -> tuple[int, int]:
     """Read fields, which refuses any with a missing value. Gives the times read, and all."""
-    values = sum(2 * r.band_limit**2 * len(r.times) * len(r.units) for r in records)
+    values = sum(2 * r.band_limit**2 * len(r.times) * r.fields_per_time for r in records)
     share = 1 if deep else min(_QUICK_VALUES / values, 1)
     pieces = []
     for record in records:

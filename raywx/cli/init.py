@@ -2,14 +2,15 @@
 
 import json
 import os
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from raywx.config.sources import Source
-from raywx.data.reader import AbsentError, Conventions, MemberReader, open_source
+from raywx.data.reader import AbsentError, Conventions, MemberReader, open_source, refuse_monthly
 from raywx.data.times import TimeAxis, duration_label
-from raywx.errors import InputError, StorageError
+from raywx.errors import InputError, RaywxWarning, StorageError
 from raywx.store.storage import Location
 
 _TEST_SHARE = 0.25
@@ -46,7 +47,7 @@ output:
   realisations: 1  # full fields to draw from each test member
   winds: false  # true adds u, v and wind_speed, given vorticity and divergence
 
-step1: {{steps: 60}}  # 0 keeps the closed-form start alone
+step1: {{steps: 60}}  # 0 keeps the linear correction alone
 step2: {{steps: 60}}
 """
 
@@ -58,6 +59,21 @@ def init(
     variables: Sequence[str],
     vertical_level: str | None,
 ) -> str:
+    """Write a config that fits the given files.
+
+    Args:
+        config: Where to write it. The file must not exist.
+        gcm: A path or glob for each GCM run. The last member is for testing.
+        reference: The reference's paths or globs.
+        variables: The variables to model. The default is vorticity and divergence.
+        vertical_level: The vertical level to choose in the files that have it.
+
+    Returns:
+        A line that tells the user what to do next.
+
+    Raises:
+        RaywxError: If the files are unusable, or `config` exists.
+    """
     target = Location.from_path(config)
     if target.exists():
         raise StorageError(f"{target}: exists already; name a new file with --out")
@@ -76,6 +92,7 @@ def init(
             records = open_source(source, variables, level=1, like=Conventions({}, vertical_level))
         except AbsentError as error:
             raise InputError(f"{error}, or choose other variables with --variable") from None
+        refuse_monthly(records[0])
         names = [spelled(path) for path in paths]
         entry: dict[str, object] = {"path": names if names[1:] else names[0]}
         if records[0].conventions.vertical_level and records[0].conventions.found_at:
@@ -91,15 +108,22 @@ def init(
         train, test = [entry for entry, _ in members[:-1]], [members[-1][0]]
     else:
         train, test = ([members[0][0] | {"period": period}] for period in _periods(members[0][1]))
-    source, (truth, *_) = opened(*reference)
+    source, (reference_record, *_) = opened(*reference)
+    if vertical_level and not any("vertical_level" in e for e in (source, *train, *test)):
+        warnings.warn(
+            f"no file states the vertical level {vertical_level}, so the config does not choose "
+            "it; make sure that the files are at the level that you mean",
+            RaywxWarning,
+            stacklevel=2,
+        )
     gcm_limit = min(record.band_limit for _, record in members)
-    fine = min(truth.band_limit.bit_length() - 1, _MOST_FINE)
-    periods = _periods(truth)
+    fine = min(reference_record.band_limit.bit_length() - 1, _MOST_FINE)
+    periods = _periods(reference_record)
     text = _TEMPLATE.format(
         run_dir=_flow(f"runs/{target.name.rsplit('.', 1)[0]}"),
         variables=_flow(variables),
         gcm_limit=gcm_limit,
-        reference_limit=truth.band_limit,
+        reference_limit=reference_record.band_limit,
         coarse=max(min(gcm_limit.bit_length() - 1, fine - 1, _MOST_COARSE), 1),
         fine=fine,
         step=duration_label(members[0][1].times.step),
@@ -122,7 +146,7 @@ def _flow(value: object) -> str:
 
 
 def _periods(record: MemberReader) -> tuple[list[str], list[str]]:
-    """Training and test periods: the last quarter tests, in whole years if there are several."""
+    """Training and test periods: the last quarter is for testing, in whole years if possible."""
     times: TimeAxis = record.times
     if len(times) < 2:
         raise InputError(

@@ -72,7 +72,7 @@ class SplitMasks:
 
 
 def split_reference(times: TimeAxis, validation: np.ndarray | None, name: str) -> SplitMasks:
-    """Roles for the reference. With no `validation` mask, blocks across it are set aside."""
+    """Split the reference's times. With no `validation` mask, periods across it are set aside."""
     everything = np.ones(len(times), bool)
     _require([times], [everything], _FEWEST_SEGMENTS, name, "training")
     held = (
@@ -86,7 +86,7 @@ def split_reference(times: TimeAxis, validation: np.ndarray | None, name: str) -
 def split_gcm(
     train: list[TimeAxis], validation: list[TimeAxis], reference: SplitMasks, name: str
 ) -> list[SplitMasks]:
-    """Roles for the training members, then the validation ones, within the reference's seasons."""
+    """Split the training members, then the validation ones, within the reference's seasons."""
     seasons = Seasons.from_times(reference.times)
     usable = [seasons.cover(times) for times in train]
     what = "training" if seasons.share == 1 else "training (in the reference's seasons)"
@@ -112,7 +112,7 @@ def split_gcm(
 
 
 def _blocks(axes: list[TimeAxis], masks: list[np.ndarray], share: float) -> list[np.ndarray]:
-    """Masks of evenly spread blocks: short enough to meet every season, long enough for spectra."""
+    """Masks of evenly spread periods, short enough to meet every season but fit for spectra."""
 
     def whole(size: int) -> list[tuple[int, int]]:
         return [

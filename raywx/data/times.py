@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from raywx.config.sources import period_bounds
 
 DAY = 86400
+SHORTEST_MONTH = 28 * DAY
 CALENDARS = ("standard", "proleptic_gregorian", "julian", "noleap", "all_leap", "360_day")
 _SYNONYMS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 _MEAN_YEAR = {"julian": 365.25, "noleap": 365, "all_leap": 366, "360_day": 360}
@@ -74,6 +75,11 @@ def time_label(seconds: int, calendar: str) -> str:
     minute, second = divmod(rest, 60)
     text = f"{year:04d}-{month:02d}-{day:02d}T{hour:02d}:{minute:02d}"
     return f"{text}:{second:02d}" if second else text
+
+
+def clock_label(seconds: int) -> str:
+    """The time of day, such as `12:00`."""
+    return time_label(seconds % DAY, "noleap").partition("T")[2]
 
 
 def duration_label(seconds: int) -> str:

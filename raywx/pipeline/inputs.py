@@ -1,21 +1,26 @@
 """A config's data sets, opened and checked against each other before any work starts."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from raywx.config.schema import Config
 from raywx.config.sources import Source
-from raywx.data.reader import MemberReader, open_source
+from raywx.data.reader import MemberReader, match_reference, open_source, refuse_monthly
 from raywx.data.reader.formats import FileFinder, list_files
+from raywx.data.reader.quantities import RateError
+from raywx.data.reader.units import canonical
 from raywx.data.split import Seasons, SplitMasks, split_gcm, split_reference
 from raywx.data.times import duration_label
-from raywx.errors import InputError
+from raywx.errors import InputError, RaywxWarning
 from raywx.store.outputs import common_axis
 
 
 @dataclass(frozen=True)
 class Inputs:
+    """The GCM's members and the reference, with the times on which each trains and validates."""
+
     gcm: list[MemberReader]  # the training members, then the validation ones
     gcm_roles: list[SplitMasks]
     gcm_test: list[MemberReader]
@@ -30,47 +35,29 @@ class Inputs:
 
 
 def open_inputs(config: Config, find_files: FileFinder = list_files) -> Inputs:
-    reference, *others = open_source(
-        config.reference.source, config.variables, level=config.fine_level, find_files=find_files
-    )
-    if others:
-        raise InputError(
-            f"{reference.name}: holds {len(others) + 1} members, but the reference is one series; "
-            "choose it with reference.source.member"
-        )
+    """Open the GCM and the reference, match them in units and time, and split their times.
 
-    def members(sources: list[Source]) -> list[MemberReader]:
-        level, units = config.coarse_level, reference.units
-        return [
-            r
-            for s in sources
-            for r in open_source(
-                s, config.variables, level=level, units=units, find_files=find_files
-            )
-        ]
+    Args:
+        config: The run's config.
+        find_files: Lists the files of a source.
 
-    train, validation, test = map(
-        members, (config.gcm.train, config.gcm.validation, config.gcm.test)
-    )
-    first = train[0]
+    Raises:
+        InputError: If a source is unusable, or does not fit the others.
+    """
+    reference, train, validation, test = _open_sources(config, find_files)
+    first, aggregate = train[0], config.reference.aggregate
     for record in [*train, *validation, *test]:
-        record.conventions.check_levels(record.name, first.conventions, first.name, alike=True)
-        if len(record.times) < 2:
-            raise InputError(
-                f"{record.name}: is too short: it holds a single time; give a longer record"
-            )
-        if record.times.step != first.times.step:
-            raise InputError(
-                f"{record.name}: has a time step of {duration_label(record.times.step)}, but "
-                f"{first.name} has {duration_label(first.times.step)}; "
-                "give members of one step"
-            )
+        _check_member(record, first)
+    train, validation, test = (
+        [_on_days_of(first, record, aggregate) for record in records]
+        for records in (train, validation, test)
+    )
     first.conventions.check_levels(first.name, reference.conventions, "the reference", alike=False)
     _refuse_overlap({"train": train, "validation": validation, "test": test})
     if test:
         common_axis([record.times for record in test], [record.name for record in test])
 
-    reference = reference.at_step(first.times.step, first.times)
+    reference = match_reference(reference, first, aggregate)
     fitted, held_out, scored = (
         _within(reference, config, role) for role in ("train", "validation", "test")
     )
@@ -93,6 +80,76 @@ def open_inputs(config: Config, find_files: FileFinder = list_files) -> Inputs:
     )
     reference_test = reference.select(scored) if scored.any() else None
     return Inputs([*train, *validation], gcm_roles, test, known, roles, reference_test)
+
+
+def _open_sources(
+    config: Config, find_files: FileFinder
+) -> tuple[MemberReader, list[MemberReader], list[MemberReader], list[MemberReader]]:
+    """The reference, and the GCM's training, validation and test members in its units."""
+    rates: dict[str, str] = {}
+    while True:
+        reference = _open_reference(config, rates, find_files)
+        try:
+            train, validation, test = (
+                [r for s in sources for r in _open_gcm(s, config, reference, find_files)]
+                for sources in (config.gcm.train, config.gcm.validation, config.gcm.test)
+            )
+        except RateError as error:
+            # A rate means the same at every time step, so the reference's sums become rates too.
+            rates[error.variable] = canonical(error.units)
+        else:
+            return reference, train, validation, test
+
+
+def _open_reference(config: Config, units: dict[str, str], find_files: FileFinder) -> MemberReader:
+    source, level = config.reference.source, config.fine_level
+    reference, *others = open_source(
+        source, config.variables, level=level, units=units, find_files=find_files
+    )
+    if others:
+        raise InputError(
+            f"{reference.name}: holds {len(others) + 1} members, but the reference is one series; "
+            "choose it with reference.source.member"
+        )
+    refuse_monthly(reference)
+    return reference
+
+
+def _open_gcm(
+    source: Source, config: Config, reference: MemberReader, find_files: FileFinder
+) -> list[MemberReader]:
+    level, units = config.coarse_level, reference.units
+    return open_source(source, config.variables, level=level, units=units, find_files=find_files)
+
+
+def _check_member(record: MemberReader, first: MemberReader) -> None:
+    refuse_monthly(record)
+    record.conventions.check_levels(record.name, first.conventions, first.name, alike=True)
+    if len(record.times) < 2:
+        raise InputError(
+            f"{record.name}: is too short: it holds a single time; give a longer record"
+        )
+    if record.times.step != first.times.step:
+        raise InputError(
+            f"{record.name}: has a time step of {duration_label(record.times.step)}, but "
+            f"{first.name} has {duration_label(first.times.step)}; give members of one step"
+        )
+    record.conventions.check_cells(record.name, first.conventions, first.name)
+
+
+def _on_days_of(first: MemberReader, record: MemberReader, aggregate: bool) -> MemberReader:
+    """Give a daily member the first one's time of day, or it would be fitted as a daily cycle."""
+    moved = record.stamped_like(first.conventions)
+    if moved is record or record.conventions.has_snapshots:
+        return record
+    if not aggregate:
+        warnings.warn(
+            f"{record.name}: its days are stamped at another hour than those of {first.name}; "
+            "set `reference.aggregate: true` to take them as the same days",
+            RaywxWarning,
+            stacklevel=2,
+        )
+    return moved if aggregate else record
 
 
 def _within(reference: MemberReader, config: Config, role: str) -> np.ndarray:

@@ -5,10 +5,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from raywx.data.reader import clocks, names
+from raywx.data.reader import names
 from raywx.data.reader.addresses import DAMAGED
+from raywx.data.reader.cells import TimeCell
 from raywx.data.reader.files import Contents, File, Variable, plain
 from raywx.data.reader.packing import coordinate_values
+from raywx.data.reader.time_coordinates import TimeCoordinate, long_dimensions
 from raywx.data.reader.vertical import VerticalLevel, levels_of
 from raywx.errors import InputError
 from raywx.sphere.grids import Grid, RegionalGridError
@@ -56,7 +58,7 @@ class Axes:
 
     def _own_axis(self, axis: str) -> tuple[str | None, Variable | None]:
         """The dimension and the coordinate of an axis that shares its dimension with no other."""
-        taken = (self.time_dimension, *self.horizontal_dimensions)
+        taken = (*self._time_dimensions, *self.horizontal_dimensions)
         found = [(self._dimension(c), c) for c in self._along(axis)]
         for dim, coordinate in found:
             if dim is not None and dim not in taken:
@@ -118,7 +120,7 @@ class Axes:
         return grid
 
     @cached_property
-    def _time(self) -> Variable | None:
+    def _time(self) -> TimeCoordinate | None:
         # A forecast's valid time outranks the time at which it started.
         def rank(coordinate: Variable) -> tuple[bool, bool, bool]:
             start = coordinate.text("standard_name") == "forecast_reference_time"
@@ -131,11 +133,18 @@ class Axes:
             for c in objects
             if any(hasattr(t, "calendar") for t in self.contents.coordinate(c.name).flat[:1])
         ]
-        return min(self._along("time") + dated, key=rank, default=None)
+        best = min(self._along("time") + dated, key=rank, default=None)
+        return TimeCoordinate.from_contents(self.contents, self.variable, best)
 
-    @property
-    def time_dimension(self) -> str | None:
-        return None if self._time is None else self._dimension(self._time)
+    @cached_property
+    def _time_dimensions(self) -> list[str]:
+        """None for a single time, two for a forecast's start and step, and otherwise one."""
+        if self._time is None:
+            return []
+        if len(long_dimensions(self._time.time)) < 2:
+            own = self._dimension(self._time.time)
+            return self._time.dimensions or ([own] if own else [])
+        return self._time.dimensions
 
     def times(self) -> tuple[np.ndarray, np.ndarray, str]:
         """The rows that have a time, their seconds since 1970, and the calendar."""
@@ -144,11 +153,14 @@ class Axes:
                 f"{self.variable.name} has no time coordinate, so its season is unknown; add one "
                 "with units such as 'hours since 2001-01-01'"
             )
-        values = np.ravel(self.contents.coordinate(self._time.name))
         try:
-            return clocks.decode(values, self._time)
+            return self._time.decode()
         except ValueError as error:
             raise self.error(str(error)) from error
+
+    def cell(self, rows: np.ndarray, seconds: np.ndarray) -> TimeCell:
+        """What the values stand for in time, given the result of `times`."""
+        return self._time.cell(self.variable, rows, seconds) if self._time else TimeCell()
 
     @cached_property
     def vertical(self) -> tuple[str | None, list[VerticalLevel]]:
@@ -185,11 +197,11 @@ class Axes:
     def roles(self) -> tuple[str, ...]:
         """The axis of each dimension; `single` for any other of length one."""
         lat, lon = self.horizontal_dimensions
-        known = {
+        known: dict[str | None, str] = {
             self.vertical[0]: "vertical",
             self.members[0]: "member",
             self.versions[0]: "expver",
-            self.time_dimension: "time",
+            **dict(zip(self._time_dimensions, ("time", "step"), strict=False)),
             lat: "lat",
             lon: "lon",
         }
@@ -197,8 +209,9 @@ class Axes:
             if dim not in known and self.size(dim) != 1:
                 raise self.error(
                     f"{self.variable.name} has a dimension {dim} of length {self.size(dim)} that "
-                    "is not time, a vertical level or members; select one position along it, or "
-                    "rename it to time, level or member"
+                    "is not time, a vertical level or members; select one position along it, "
+                    "rename it to level or member, or if it is a forecast's step, add a "
+                    "valid_time coordinate"
                 )
         return tuple(known.get(dim, "single") for dim in self.variable.dims)
 

@@ -6,7 +6,15 @@ import numpy as np
 
 from raywx.data.reader.files import Variable
 from raywx.data.reader.packing import Packing
-from raywx.data.times import DAY, calendar_name, dates, day_number, duration_label, time_label
+from raywx.data.times import (
+    DAY,
+    SHORTEST_MONTH,
+    calendar_name,
+    dates,
+    day_number,
+    duration_label,
+    time_label,
+)
 
 _UNIT_SECONDS = {
     spelling: seconds
@@ -27,13 +35,18 @@ _DATE = (
     r"(?:[t\s]+(?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:\.\d*)?))?)?)?"
     r"\s*(?:z|utc|gmt|(?P<sign>[-+ ])(?P<zone>\d\d?):?(?P<zone_minutes>\d\d)?)?"
 )
-_SHORTEST_MONTH = 28 * DAY
+
+
+def unit_seconds(unit: str) -> float | None:
+    """The seconds in a unit of time such as `hours`, or None if it is no such unit."""
+    unit = unit.lower()
+    return _UNIT_SECONDS.get(unit) or _UNIT_SECONDS.get(unit.removesuffix("s"))
 
 
 def decode(values: np.ndarray, coordinate: Variable) -> tuple[np.ndarray, np.ndarray, str]:
     """The positions of the times that are not empty, their seconds since 1970, and the calendar.
 
-    Raises ValueError with the cause and the mend.
+    Raises ValueError with the cause and the fix.
     """
     if values.dtype.kind == "O" and len(values) and hasattr(values[0], "calendar"):
         calendar = calendar_name(values[0].calendar or "standard")
@@ -67,9 +80,14 @@ def _seconds(values: np.ndarray, coordinate: Variable, calendar: str) -> np.ndar
         return _rounded((values - date) * float(DAY), days * DAY, 5)
     match = re.fullmatch(rf"(?P<unit>[a-z]+)\s+since\s+{_DATE}", text)
     unit = match["unit"] if match else ""
-    size = _UNIT_SECONDS.get(unit) or _UNIT_SECONDS.get(unit.removesuffix("s"))
+    size = unit_seconds(unit)
     if unit.startswith("month") and calendar == "360_day":
         size = 30 * DAY
+    if unit.startswith(("month", "year")) and size is None:
+        raise ValueError(
+            f"the units of {coordinate.name}, {text!r}, give no dates, and suggest monthly or "
+            "yearly means; give daily or finer data"
+        )
     if match is None or size is None:
         raise ValueError(
             f"the units of {coordinate.name}, {text!r}, give no dates; use units such as "
@@ -81,7 +99,7 @@ def _seconds(values: np.ndarray, coordinate: Variable, calendar: str) -> np.ndar
     if [int(field[0]) for field in dates(np.array([midnight]), calendar)] != date_fields:
         raise ValueError(
             f"the units of {coordinate.name}, {text!r}, start on a day that the {calendar} "
-            "calendar lacks; mend the units or the calendar"
+            "calendar lacks; fix the units or the calendar"
         )
     clock = sum(
         float(match[k] or 0) * n for k, n in (("hour", 3600), ("minute", 60), ("second", 1))
@@ -92,16 +110,18 @@ def _seconds(values: np.ndarray, coordinate: Variable, calendar: str) -> np.ndar
         values, parts = values.astype(np.int64), round(1 / size)
         return origin + (values * int(size) if size >= 1 else (values + parts // 2) // parts)
     # Fractions of a day are often written with few digits, or in single precision.
-    blur = float(np.spacing(np.abs(values).max(initial=0))) * size / 2
-    return _rounded(values.astype(np.float64) * size, origin, blur + (5 if size >= 3600 else 0))
+    tolerance = float(np.spacing(np.abs(values).max(initial=0))) * size / 2
+    return _rounded(
+        values.astype(np.float64) * size, origin, tolerance + (5 if size >= 3600 else 0)
+    )
 
 
-def _rounded(offsets: np.ndarray, origin: int | np.ndarray, blur: float) -> np.ndarray:
-    """Seconds from `origin`, on the roundest times that all lie within `blur` seconds."""
+def _rounded(offsets: np.ndarray, origin: int | np.ndarray, tolerance: float) -> np.ndarray:
+    """Seconds from `origin`, on the roundest times that all lie within `tolerance` seconds."""
     exact = offsets + origin
     for quantum in (3 * 3600, 3600, 1800, 900, 60):
         nearest = np.rint(exact / quantum).astype(np.int64) * quantum
-        if (np.abs(nearest - exact) <= blur).all():
+        if (np.abs(nearest - exact) <= tolerance).all():
             return nearest
     return np.rint(exact).astype(np.int64)
 
@@ -118,11 +138,11 @@ def step_of(seconds: np.ndarray, calendar: str) -> int:
     step = int(np.gcd.reduce(differences))
     distinct, counts = np.unique(differences, return_counts=True)
     usual = int(distinct[counts.argmax()])
-    if usual == step or distinct[0] >= _SHORTEST_MONTH:
+    if usual == step or distinct[0] >= SHORTEST_MONTH:
         return step
     phases, counts = np.unique(seconds % usual, return_counts=True)
     strays = np.flatnonzero(seconds % usual != phases[counts.argmax()])
-    # A stretch of finer sampling is sound; a lone time between two steps is a mistake.
+    # A stretch of finer sampling is valid, but a lone time between two steps is a mistake.
     if (differences == step).sum() > min(2, len(differences) // 10):
         return step
     raise ValueError(

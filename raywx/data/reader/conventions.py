@@ -3,27 +3,67 @@
 import warnings
 from dataclasses import dataclass, field
 
+from raywx.data.reader.cells import TimeCell
 from raywx.data.reader.vertical import parse_choice
+from raywx.data.times import clock_label
 from raywx.errors import InputError, RaywxWarning
 
 
 @dataclass(frozen=True)
 class Conventions:
-    """`names` and `vertical_level` are the source's own keys."""
+    """What a source's files hold, and the choices with which they were read.
 
+    It is stored in model.json, so every field needs a default.
+    """
+
+    # The source's own `names` and `vertical_level`.
     names: dict[str, str] = field(default_factory=dict)
     vertical_level: str | float | None = None
     # Where the source's `units` overruled its files: what they state, and what is true.
     restated: dict[str, tuple[str, str]] = field(default_factory=dict)
     # By variable, the vertical level that its files state, if they do.
     found_at: dict[str, str] = field(default_factory=dict)
+    # By variable, whether its values are snapshots, or statistics over an interval.
+    cells: dict[str, TimeCell] = field(default_factory=dict)
+    # For daily data, the seconds from the start of a day to its time stamp.
+    day_lead: int | None = None
+
+    @property
+    def has_snapshots(self) -> bool:
+        """Whether the files state that some variable is instantaneous."""
+        return any(cell.method == "point" for cell in self.cells.values())
+
+    def check_cells(self, name: str, other: "Conventions", other_name: str) -> None:
+        """Warn where the source `name` holds other statistics in time than another."""
+        for variable, own in self.cells.items():
+            if own.differs(theirs := other.cells.get(variable, TimeCell())):
+                warnings.warn(
+                    f"{name}: {variable} holds {own}, but {other_name} holds {theirs}; give data "
+                    "of the same statistic, or correct its cell_methods",
+                    RaywxWarning,
+                    stacklevel=2,
+                )
+        self.check_hours(name, other, other_name)
+
+    def check_hours(self, name: str, other: "Conventions", other_name: str) -> None:
+        """Warn if both sources are daily snapshots, taken at different hours."""
+        if self.day_lead is None or other.day_lead is None or self.day_lead == other.day_lead:
+            return
+        if self.has_snapshots and other.has_snapshots:
+            own, theirs = (clock_label(lead) for lead in (self.day_lead, other.day_lead))
+            warnings.warn(
+                f"{name}: holds snapshots at {own}, but {other_name} at {theirs}, so the daily "
+                "cycle will be taken for a bias; give snapshots of the same hour",
+                RaywxWarning,
+                stacklevel=2,
+            )
 
     def check_levels(self, name: str, other: "Conventions", other_name: str, alike: bool) -> None:
         """Compare the vertical levels of the source `name` with another's.
 
-        Two pressures, heights or sigmas can be told apart for certain; a sigma and a height cannot.
-        Sources that must be `alike` are refused for the first and warned of for the second. Others
-        are only warned of for the first.
+        Two pressures, two heights or two sigmas can differ for certain. That is refused if the
+        sources must be `alike`, and draws a warning otherwise. Levels of different kinds cannot be
+        compared, which draws a warning only if the sources must be `alike`.
         """
         for variable in sorted(self.found_at.keys() & other.found_at.keys()):
             own, theirs = (parse_choice(side.found_at[variable], name) for side in (self, other))

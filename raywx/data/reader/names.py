@@ -58,16 +58,47 @@ def _synonyms(name: str) -> set[str]:
     return next((names for names in _SYNONYMS if name in names), {name})
 
 
+def _family(name: str) -> set[str]:
+    """The synonyms of a name, and those of its near-surface case."""
+    names = _synonyms(name.lower())
+    for special, (general, _) in _NEAR_SURFACE.items():
+        if general in names:
+            names = names | _synonyms(special)
+    return names
+
+
+def same_quantity(first: str, second: str, at_any_height: bool) -> bool:
+    """Whether two names are synonyms. With `at_any_height`, `u10` also counts as `u`."""
+    group = _family if at_any_height else _synonyms
+    return bool(group(first.lower()) & group(second.lower()))
+
+
+def is_component(name: str) -> bool:
+    """Whether a name stands for the eastward or the northward wind."""
+    return name.lower() in _family("u") | _family("v")
+
+
+def is_speed(variable: Variable) -> bool:
+    """Whether a field describes itself as a wind speed, as CESM's `U10` does."""
+    words = f"{variable.text('standard_name')} {variable.text('long_name')}".lower()
+    words = words.replace("_", " ")
+    directed = re.search(r"ward|zonal|meridional|component|east|north|\b[uvxy]\b", words)
+    return bool(re.search(r"speed|magnitude", words)) and not directed
+
+
+def is_height(name: str) -> bool:
+    """Whether a name stands for a geopotential or for its height."""
+    pattern = r"(z|zg|gh|hgt|phis?|orog)_?\d*|.*(geopot|altitude).*"
+    return bool(re.fullmatch(pattern, name.lower()))
+
+
 def _labels(variable: Variable) -> set[str]:
     return {variable.name.lower(), variable.text("GRIB_cfVarName").lower()}
 
 
 def candidates(wanted: str, variables: Iterable[Variable]) -> list[Variable]:
     """The fields that go by the name `wanted`, by a synonym or by such a standard name."""
-    names = _synonyms(wanted.lower())
-    for special, (general, _) in _NEAR_SURFACE.items():
-        if general in names:
-            names = names | _synonyms(special)
+    names = _family(wanted)
     fields = [variable for variable in variables if is_field(variable)]
     return [v for v in fields if names & (_labels(v) | {v.text("standard_name").lower()})]
 

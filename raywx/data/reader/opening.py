@@ -8,18 +8,26 @@ from typing import TYPE_CHECKING
 
 from raywx.config.secrets import bare_urls
 from raywx.config.sources import Source
+from raywx.data.reader import keys
+from raywx.data.reader.cells import TimeCell
 from raywx.data.reader.conventions import Conventions
 from raywx.data.reader.datasets import DatasetFile
 from raywx.data.reader.files import File
 from raywx.data.reader.formats import FileFinder, list_files
+from raywx.data.reader.provenance import check_one_run
+from raywx.data.reader.quantities import in_units, stated_units, warn_of_relabelling
 from raywx.data.reader.record import MemberReader
+from raywx.data.reader.stamps import common_cell, on_common_days, with_complete_cells
 from raywx.data.reader.survey import FROM_WINDS, WINDS, AbsentError, Finding, Survey
 from raywx.data.reader.timelines import join
 from raywx.data.reader.units import canonical, conversion
+from raywx.data.times import DAY
 from raywx.errors import InputError, RaywxWarning
 
 if TYPE_CHECKING:
     import xarray as xr
+
+Findings = dict[str, list[Finding]]
 
 
 def open_source(
@@ -31,13 +39,21 @@ def open_source(
     like: Conventions | None = None,
     find_files: FileFinder = list_files,
 ) -> list[MemberReader]:
-    """One record for each member of a source, with its period and choice of member applied.
+    """Open a source, reading only its metadata, repeated times and a chunk at each end in time.
 
-    The grid must resolve the wavelet `level`. Values are converted to `units`, by variable, and
-    otherwise to SI where the kind of quantity is known. Of the fields, only a chunk at each end of
-    the time axis and any repeated times are read. Raises InputError for all that is unusable.
+    Args:
+        source: The files with the user's choices, or a Dataset.
+        variables: The variables to read, by their names in the config.
+        level: The wavelet level that the grid must resolve.
+        units: The units to convert to, by variable. The default is SI for known quantities.
+        like: How another run was read. It fills in what `source` leaves open, where it fits.
+        find_files: Lists the files of a source.
 
-    What the source leaves open is taken from `like`, as far as the files are like those.
+    Returns:
+        One reader for each member, with the source's period and choice of member applied.
+
+    Raises:
+        InputError: If the files are unusable, or a key of the source names nothing.
     """
     files: Iterable[File]
     if isinstance(source, Source):
@@ -46,65 +62,137 @@ def open_source(
     else:
         file = DatasetFile(source)
         name, files, source = file.name, [file], Source.model_validate(file.name)
+    nameable = [*variables, *("uv" if set(variables) & set(FROM_WINDS) else "")]
+    names = keys.resolve_names(name, source.names, list(dict.fromkeys(nameable)))
+    source = source.model_copy(update={"names": names})
+
+    surveyed = None
     if like and (like.names or like.vertical_level is not None):
         files, given = list(files), source.model_dump(exclude_defaults=True)
         alike = {"names": like.names, "vertical_level": like.vertical_level} | given
         with suppress(AbsentError):
-            return _open(
-                name, source.model_copy(update=alike), files, variables, level, units, like
-            )
-    return _open(name, source, files, variables, level, units, like)
+            surveyed = _survey(name, source.model_copy(update=alike), files, variables, level)
+    survey, recipes, findings = surveyed or _survey(name, source, files, variables, level)
+    _check_choices(name, source, findings)
+    check_one_run(findings, source.period)
+    return _readers(survey, recipes, findings, units or {}, like or Conventions())
 
 
-def _open(
-    name: str,
-    source: Source,
-    files: Iterable[File],
-    variables: Sequence[str],
-    level: int,
-    units: Mapping[str, str] | None,
-    like: Conventions | None,
-) -> list[MemberReader]:
+def _survey(
+    name: str, source: Source, files: Iterable[File], variables: Sequence[str], level: int
+) -> tuple[Survey, dict[str, tuple[str, ...]], Findings]:
+    """The survey, the stored variables that each variable is made from, and where those lie."""
     survey = Survey(name, source, files, variables, level)
     recipes = {variable: survey.keys_for(variable) for variable in variables}
-    findings = survey.findings(list(dict.fromkeys(key for r in recipes.values() for key in r)))
+    stored = list(dict.fromkeys(key for recipe in recipes.values() for key in recipe))
+    return survey, recipes, survey.findings(stored)
 
-    stated = {key.removeprefix("wind:"): _stated(found[0]) for key, found in findings.items()}
-    mistakes = like.restated if like else {}
-    inherited = {key: true for key, (label, true) in mistakes.items() if stated.get(key) == label}
-    source = source.model_copy(update={"units": inherited | source.units})
-    heights = {variable: findings[keys[0]][0].vertical_level for variable, keys in recipes.items()}
-    conventions = Conventions(
-        source.names,
-        source.vertical_level,
-        {key: (stated[key], true) for key, true in source.units.items() if key in stated},
-        {variable: str(height) for variable, height in heights.items() if height},
-    )
 
-    wanted, scales, variable_attrs = {}, {}, {}
-    for variable, keys in recipes.items():
-        first = findings[keys[0]][0]
-        usual = "s-1" if variable in FROM_WINDS else canonical(_units(first, variable, source))
-        wanted[variable] = (units or {}).get(variable, usual)
-        variable_attrs[variable] = {} if variable in FROM_WINDS else _descriptions(first)
-        if variable in conventions.found_at:
-            variable_attrs[variable]["vertical_level"] = conventions.found_at[variable]
-        if keys == WINDS:
-            scales[variable] = _conversion(name, variable, "s-1", wanted[variable], variable)[0]
+def _plain(key: str) -> str:
+    return key.removeprefix("wind:")
+
+
+def _check_choices(name: str, source: Source, findings: Findings) -> None:
+    """Refuse or warn of the user's choices that have no effect on these files."""
+    read = [_plain(key) for key in findings]
+    for key in source.names:
+        if key not in read:
+            raise keys.unknown_key(name, "names", key, read)
+    everything = [finding for found in findings.values() for finding in found]
+    doubts = []
+    if source.vertical_level is not None and not any(f.vertical_level for f in everything):
+        doubts.append(
+            f"states no vertical level, so `vertical_level: {source.vertical_level}` selects "
+            "nothing; make sure that the files are at that level, and remove the key"
+        )
+    if source.member == 0 and all(finding.member_count is None for finding in everything):
+        doubts.append("has no member dimension, so `member: 0` selects nothing; remove the key")
+    if WINDS[0] in findings and ("u" in source.names) != ("v" in source.names):
+        u, v = (findings[key][0].piece.variable for key in WINDS)
+        if u.lower().replace("u", "v") != v.lower().replace("u", "v"):
+            doubts.append(
+                f"`names` gives only one wind, so {u} is paired with {v}; name both u and v"
+            )
+    for doubt in doubts:
+        warnings.warn(f"{name}: {doubt}", RaywxWarning, stacklevel=2)
+
+
+def _given_units(
+    survey: Survey, findings: Findings, like: Conventions
+) -> dict[tuple[str, str], str]:
+    """The units that overrule the files' own, by variable and by its name in a file."""
+    stored = {
+        _plain(k): list(dict.fromkeys(f.piece.variable for f in v)) for k, v in findings.items()
+    }
+    given = keys.resolve_units(survey.name, survey.source.units, stored, survey.fields)
     for key, found in findings.items():
-        unit = "m s-1" if key in WINDS else wanted[key]
-        findings[key] = [_in_units(f, key.removeprefix("wind:"), unit, source) for f in found]
+        first = found[0]
+        if (pair := (_plain(key), first.piece.variable)) in given:
+            warn_of_relabelling(first, given[pair])
+        # A run of the same model repeats the training GCM's mistake, if it has the same label.
+        label, true = like.restated.get(_plain(key), (None, ""))
+        if label == stated_units(first):
+            given = {(_plain(key), own): true for own in stored[_plain(key)]} | given
+    return given
+
+
+def _readers(
+    survey: Survey,
+    recipes: dict[str, tuple[str, ...]],
+    findings: Findings,
+    units: Mapping[str, str],
+    like: Conventions,
+) -> list[MemberReader]:
+    name, source, given = survey.name, survey.source, _given_units(survey, findings, like)
+
+    def units_of(key: str, finding: Finding) -> str:
+        return given.get((_plain(key), finding.piece.variable), stated_units(finding))
+
+    wanted, scales, variable_attrs, found_at = {}, {}, {}, {}
+    for variable, recipe in recipes.items():
+        first = findings[recipe[0]][0]
+        usual = "s-1" if variable in FROM_WINDS else canonical(units_of(variable, first))
+        wanted[variable] = units.get(variable, usual)
+        # The file's description would be wrong for a sum that is read as a rate.
+        described = variable not in FROM_WINDS and conversion(usual, wanted[variable])
+        variable_attrs[variable] = _descriptions(first) if described else {}
+        if first.vertical_level:
+            found_at[variable] = str(first.vertical_level)
+            variable_attrs[variable]["vertical_level"] = found_at[variable]
+        if recipe == WINDS:
+            scales[variable] = _derived_scale(name, variable, wanted[variable])
+    restated = {
+        _plain(key): (stated_units(found[0]), units_of(key, found[0]))
+        for key, found in findings.items()
+        if (_plain(key), found[0].piece.variable) in given
+    }
+
+    converted = {}
+    for key, found in findings.items():
+        unit, known = "m s-1" if key in WINDS else wanted[key], like.cells.get(key, TimeCell())
+        period = known.length if known.method == "sum" else None
+        converted[key] = [
+            in_units(f, _plain(key), units_of(key, f), unit, period)
+            for f in with_complete_cells(found)
+        ]
+    findings = on_common_days(converted)
+    cells = {
+        variable: common_cell([finding for key in recipe for finding in findings[key]])
+        for variable, recipe in recipes.items()
+    }
+    conventions = Conventions(source.names, source.vertical_level, restated, found_at, cells)
 
     everything = [finding for found in findings.values() for finding in found]
-    members = _members(name, everything, source.member)
-    records, labels = [], everything[0].member_labels
-    for member in members:
+    readers, labels = [], everything[0].member_labels
+    for member in _members(name, everything, source.member):
         label = labels[member or 0] if labels else str(member)
         which = label if label == str(member) else f"{member}, {label}"
         own_name = f"{name} (member {which})" if (everything[0].member_count or 1) > 1 else name
         times, streams = join(own_name, findings, member or 0, source.period)
         pieces = [piece for stream in streams.values() for piece in stream.pieces]
-        records.append(
+        daily = times.step == DAY and len(times) > 1
+        lead = next(iter(cells.values())).day_lead(int(times.seconds[0])) if daily else None
+        readers.append(
             MemberReader(
                 name=own_name,
                 times=times,
@@ -113,12 +201,12 @@ def _open(
                 variable_attrs=variable_attrs,
                 member=member,
                 band_limit=min(piece.grid.band_limit for piece in pieces),
-                conventions=conventions,
+                conventions=replace(conventions, day_lead=lead),
                 streams=streams,
                 derived_scales=scales,
             )
         )
-    return records
+    return readers
 
 
 def _descriptions(finding: Finding) -> dict[str, str]:
@@ -126,45 +214,10 @@ def _descriptions(finding: Finding) -> dict[str, str]:
     return {key: value for key, value in values.items() if value not in ("", "unknown")}
 
 
-def _stated(finding: Finding) -> str:
-    return str(finding.attrs.get("units", "")).strip()
-
-
-def _units(finding: Finding, variable: str, source: Source) -> str:
-    return source.units.get(variable, _stated(finding)).strip()
-
-
-def _conversion(
-    name: str, stored: str, given: str, wanted: str, variable: str
-) -> tuple[float, float]:
-    if factors := conversion(given, wanted):
-        return factors
-    mend = f"`units: {{{variable}: {wanted or '...'}}}` in the source, or a units attribute"
-    if not given:
-        raise InputError(f"{name}: {stored} has no units; state them with {mend}")
-    if not wanted:
-        raise InputError(
-            f"{name}: {stored} is in {given!r}, but the data that it goes with has no units; "
-            f"state that data's with {mend}"
-        )
-    raise InputError(
-        f"{name}: {stored} is in {given!r}, which cannot be converted to {wanted!r}; choose "
-        f"another variable with `names`, or state the true units with {mend}"
-    )
-
-
-def _in_units(finding: Finding, variable: str, wanted: str, source: Source) -> Finding:
-    piece, given = finding.piece, _units(finding, variable, source)
-    if not given and wanted and isinstance(piece.file, DatasetFile):
-        # xarray's arithmetic drops attributes, so a Dataset edited in memory often has none.
-        given = wanted
-        warnings.warn(
-            f"{piece.file.name}: {piece.variable} has no units; taking it to be in {wanted}",
-            RaywxWarning,
-            stacklevel=2,
-        )
-    factors = _conversion(piece.file.name, piece.variable, given, wanted, variable)
-    return replace(finding, piece=replace(piece, packing=piece.packing.then(*factors)))
+def _derived_scale(name: str, variable: str, wanted: str) -> float:
+    if factors := conversion("s-1", wanted):
+        return factors[0]
+    raise InputError(f"{name}: {variable} is in 's-1', which cannot be converted to {wanted!r}")
 
 
 def _members(name: str, findings: list[Finding], chosen: int | None) -> Sequence[int | None]:

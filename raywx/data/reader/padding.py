@@ -25,9 +25,10 @@ def without_padding(name: str, lines: list[Timeline], calendar: str, files: Open
         )
         if head == count and not line.holed.any():
             piece = line.piece_at(0)
+            valid = ", and that its valid range is in its units" if piece.packing.valid else ""
             raise InputError(
                 f"{piece.file.name}: {piece.variable} is all NaN or fill values at every time from "
-                f"{time_label(seconds[0], calendar)}; check `period` and `vertical_level`"
+                f"{time_label(seconds[0], calendar)}; check `period` and `vertical_level`{valid}"
             )
         # Holes at both ends are land or mountains, which no choice of period avoids.
         if first_is_masked and last_is_masked:

@@ -13,7 +13,11 @@ from raywx.sphere.grids import Grid
 
 @dataclass(frozen=True)
 class Piece:
-    """Where a variable's fields lie in a file. A *row* is a position along its time dimension."""
+    """Where a variable's fields lie in a file.
+
+    A *row* is a position along its time dimension. In a forecast with a start time and a step, rows
+    count through the steps of one start after another.
+    """
 
     file: File
     variable: str
@@ -31,19 +35,26 @@ class Piece:
     # Changes with the stored values; None if only they themselves can tell.
     version: str | None
     member: int = 0
+    # The length of a forecast's step dimension.
+    steps: int = 1
 
     @property
     def rows_per_chunk(self) -> int:
-        return self.chunks[self.roles.index("time")] if "time" in self.roles else 1
+        times, steps = self._chunk("time"), self._chunk("step")
+        return steps if times == 1 and self.steps % steps == 0 else times * self.steps
+
+    def _chunk(self, role: str) -> int:
+        return self.chunks[self.roles.index(role)] if role in self.roles else 1
 
     @property
     def row_bytes(self) -> int:
         return prod(self.grid.shape) * self.dtype.itemsize * len(self.versions)
 
-    def _index(self, rows: slice, corner: bool) -> Index:
-        """The stored region of some rows; with `corner`, only what their first chunk covers."""
+    def _index(self, times: slice, steps: slice, corner: bool) -> Index:
+        """The stored region of some times. With `corner`, only one chunk's share of the globe."""
         fixed = {"vertical": self.vertical, "member": self.member}
-        parts = {role: slice(i, i + 1) for role, i in fixed.items()} | {"time": rows}
+        parts = {role: slice(i, i + 1) for role, i in fixed.items()}
+        parts |= {"time": times, "step": steps}
         if corner:
             parts |= {r: slice(0, self.chunks[self.roles.index(r)]) for r in ("lat", "lon")}
         return tuple(parts.get(role, slice(None)) for role in self.roles)
@@ -69,11 +80,27 @@ class Piece:
     def _read(
         self, contents: Contents, rows: slice, sparse: bool = False, corner: bool = False
     ) -> np.ndarray:
+        if self.steps == 1:
+            return self._read_region(contents, rows, slice(None), sparse, corner)
+        times, steps = np.divmod(np.arange(rows.start, rows.stop, rows.step), self.steps)
+        chunks, parts = times // self._chunk("time"), []
+        for chunk in np.unique(chunks):
+            t, s = times[chunks == chunk], steps[chunks == chunk]
+            first, width = int(s.min()), int(np.ptp(s)) + 1
+            region = slice(int(t[0]), int(t[-1]) + 1), slice(first, first + width)
+            stored = self._read_region(contents, *region, sparse, corner)
+            parts.append(stored[(t - t[0]) * width + s - first])
+        return np.concatenate(parts)
+
+    def _read_region(
+        self, contents: Contents, times: slice, steps: slice, sparse: bool, corner: bool
+    ) -> np.ndarray:
         # Each version of ERA5 is empty where the other is not, and Zarr stores no empty chunks.
         read = contents.read_sparse if sparse or len(self.versions) > 1 else contents.read
         with reading(self.file.name):
-            stored = read(self.variable, self._index(rows, corner))
-        kept = [self.roles.index(r) for r in ("expver", "time", "lat", "lon") if r in self.roles]
+            stored = read(self.variable, self._index(times, steps, corner))
+        order = "expver", "time", "step", "lat", "lon"
+        kept = [self.roles.index(role) for role in order if role in self.roles]
         stored = np.moveaxis(stored, kept, range(-len(kept), 0))
         stored = stored.reshape(len(self.versions), -1, *stored.shape[-2:])
         fields = stored[self.versions[0]]

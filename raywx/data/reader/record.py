@@ -4,7 +4,8 @@ import hashlib
 import json
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import groupby, islice
 from math import prod
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from raywx.data.reader.conventions import Conventions
 from raywx.data.reader.pieces import Piece
+from raywx.data.reader.reduction import Reduction
 from raywx.data.reader.streams import OpenFiles, Stream
 from raywx.data.reader.survey import FROM_WINDS, WINDS
 from raywx.data.times import TimeAxis, duration_label
@@ -39,6 +41,13 @@ class MemberReader:
     streams: dict[str, Stream] = field(repr=False)
     # From s-1 to the units wanted, for the variables that are derived from the winds.
     derived_scales: dict[str, float] = field(repr=False)
+    # By stream, where each time is computed from several stored fields. It has all streams or none.
+    reductions: dict[str, Reduction] = field(default_factory=dict, repr=False)
+
+    @property
+    def fields_per_time(self) -> int:
+        """How many stored fields are read for each time, over all variables."""
+        return sum(r.count for r in self.reductions.values()) or len(self.streams)
 
     @property
     def files(self) -> list[str]:
@@ -53,20 +62,45 @@ class MemberReader:
         for key, stream in self.streams.items():
             digest.update(key.encode() + stream.owners.tobytes() + stream.rows.tobytes())
             for p in stream.pieces:
-                place = p.file.path, p.version, p.variable, p.vertical, p.member, astuple(p.packing)
+                # Stored runs are keyed by this hash, so nothing may be added for the same input.
+                packing = p.packing.scale, p.packing.offset, p.packing.fills, p.packing.unsigned
+                place = p.file.path, p.version, p.variable, p.vertical, p.member, packing
                 points = np.array(p.grid.colatitudes + p.grid.longitudes, np.float32)
                 digest.update(json.dumps(place).encode() + points.tobytes())
+            times = self.times
+            if reduction := self.reductions.get(key):
+                digest.update(json.dumps(astuple(reduction)).encode())
+                times = reduction.stored_times(times)
             if any(piece.version is None for piece in stream.pieces):
                 with OpenFiles() as files:
-                    for batch in stream.batches(files, self.times, self._batch_size(1)):
+                    for batch in stream.batches(files, times, self._batch_size(1)):
                         for _, _, fields in batch:
                             digest.update(fields.tobytes())
         return digest.hexdigest()
 
     def select(self, index: slice | np.ndarray) -> "MemberReader":
         """Some of its times, by a slice, rising indices or a mask."""
-        streams = {key: stream.select(index) for key, stream in self.streams.items()}
+        if self.reductions:
+            kept = np.arange(len(self.times))[index]
+            streams = {
+                k: s.select(self.reductions[k].positions(kept)) for k, s in self.streams.items()
+            }
+        else:
+            streams = {key: stream.select(index) for key, stream in self.streams.items()}
         return replace(self, times=self.times[index], streams=streams)
+
+    def stamped_like(self, other: Conventions) -> "MemberReader":
+        """If both are daily data, the same days with the other's time of day."""
+        own = self.conventions
+        if own.day_lead is None or other.day_lead is None or own.day_lead == other.day_lead:
+            return self
+        shift = other.day_lead - own.day_lead
+        cells = {variable: cell.shifted(shift) for variable, cell in own.cells.items()}
+        return replace(
+            self,
+            times=replace(self.times, seconds=self.times.seconds + shift),
+            conventions=replace(own, cells=cells, day_lead=other.day_lead),
+        )
 
     def at_step(self, step: int, like: TimeAxis) -> "MemberReader":
         """Thin to every `step` seconds, at the hours of the day nearest to those of `like`."""
@@ -90,12 +124,12 @@ class MemberReader:
     def _wrong_step(self, own: int, relation: str, step: int) -> InputError:
         return InputError(
             f"{self.name}: its time step of {duration_label(own)} is {relation} the GCM's "
-            f"{duration_label(step)}; give data at that step or a whole fraction of it, or thin "
-            "the GCM"
+            f"{duration_label(step)}; give data at that step or a whole fraction of it, or "
+            "resample the GCM to a multiple of this step"
         )
 
     def spans(self, steps: int) -> list[tuple[int, int]]:
-        """Part the times into (start, stop) ranges of about `steps`, with no chunk in two.
+        """Divide the times into (start, stop) ranges of about `steps` that share no chunk.
 
         Where variables are chunked so differently that no such cut is near, the cut follows the
         variable with the longest chunks.
@@ -103,7 +137,8 @@ class MemberReader:
         count = len(self.times)
         if not count:
             return []
-        clean = [stream.clean_cuts() for stream in self.streams.values()]
+        # A chunk that ends inside a reduced interval is read twice, by the spans on either side.
+        clean = [s.clean_cuts().reshape(count, -1).any(axis=1) for s in self.streams.values()]
         shared = np.flatnonzero(np.logical_and.reduce(clean)) + 1
         coarsest = np.flatnonzero(min(clean, key=np.sum)) + 1
         spans, start = [], 0
@@ -122,12 +157,9 @@ class MemberReader:
             return
         resolved, size = min(band_limit, self.band_limit), part._batch_size(band_limit)
         with OpenFiles() as files:
-            readers = {k: s.batches(files, part.times, size) for k, s in part.streams.items()}
+            readers = {key: part._projections(key, files, resolved, size) for key in part.streams}
             for _ in range(0, len(part.times), size):
-                projected = {
-                    key: _projected(next(reader), resolved, wind=key in WINDS)
-                    for key, reader in readers.items()
-                }
+                projected = {key: next(reader) for key, reader in readers.items()}
                 found = {}
                 if WINDS[0] in projected:
                     derived = transforms.winds_from_projections(*map(projected.pop, WINDS))
@@ -136,6 +168,23 @@ class MemberReader:
                 found |= {key: transforms.from_projection(p) for key, p in projected.items()}
                 batch = np.stack([found[variable] for variable in self.units], axis=1)
                 yield transforms.resize(batch, band_limit)
+
+    def _projections(
+        self, key: str, files: OpenFiles, band_limit: int, size: int
+    ) -> Iterator[np.ndarray]:
+        """One stream's fields, projected for the transform, `size` times at once."""
+        stream, wind = self.streams[key], key in WINDS
+        if key not in self.reductions:
+            batches = stream.batches(files, self.times, size)
+            yield from map(partial(_projected, band_limit=band_limit, wind=wind), batches)
+            return
+        fields = self.reductions[key].fields(stream, files, self.times, size)
+        while reduced := list(islice(fields, size)):
+            parts = [
+                transforms.project(np.stack([values for _, values in run]), grid, band_limit, wind)
+                for grid, run in groupby(reduced, key=lambda pair: pair[0])
+            ]
+            yield np.concatenate(parts)
 
     def _batch_size(self, band_limit: int) -> int:
         points = max(

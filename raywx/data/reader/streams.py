@@ -63,9 +63,9 @@ class Stream:
         return Stream(tuple(self.pieces[i] for i in used), owners, self.rows[index])
 
     def _groups(self, rows_each: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Group rows by piece and block: each time's group, and each group's first and last."""
-        blocks = self.rows // np.array(rows_each, np.int64)[self.owners]
-        keys = self.owners * (blocks.max(initial=0) + 1) + blocks
+        """Group each piece's rows. Gives each time's group, and each group's first and last."""
+        runs = self.rows // np.array(rows_each, np.int64)[self.owners]
+        keys = self.owners * (runs.max(initial=0) + 1) + runs
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
         last = np.zeros_like(first)
         np.maximum.at(last, group, np.arange(len(group)))
@@ -101,8 +101,10 @@ class Stream:
         """For every `size` times: pieces, their places in the batch, and checked, stored fields."""
         # Files that take turns in time are all held at once, so they share the allowance.
         _, begins, ends = self._groups([int(self.rows.max()) + 1] * len(self.pieces))
-        rivals = np.arange(1, len(begins) + 1) - np.searchsorted(np.sort(ends), np.sort(begins))
-        allowance = _READ_BYTES // int(rivals.max())
+        overlapping = np.arange(1, len(begins) + 1) - np.searchsorted(
+            np.sort(ends), np.sort(begins)
+        )
+        allowance = _READ_BYTES // int(overlapping.max())
         group, _, last = self._groups(
             [
                 p.rows_per_chunk * max(1, allowance // (p.rows_per_chunk * p.row_bytes))
@@ -130,7 +132,7 @@ class Stream:
 
 @dataclass(frozen=True)
 class Timeline:
-    """A stream before its times are known to be sound: sorted, but perhaps repeated or empty."""
+    """A stream before its times are checked: sorted, but perhaps repeated or empty."""
 
     stream: Stream
     seconds: np.ndarray
@@ -185,13 +187,14 @@ def _check_complete(
 def incomplete(piece: Piece, time: str, wholly: bool) -> InputError:
     """The refusal of a field with missing values."""
     start = f"{piece.file.name}: {piece.variable} at {time}"
+    marks = "fill values" + (", or values outside its valid range" if piece.packing.valid else "")
     if wholly:
         return InputError(
-            f"{start} is all NaN or fill values; drop that time (gaps are allowed), or set "
+            f"{start} is all NaN or {marks}; drop that time (gaps are allowed), or set "
             "`period` to leave it out"
         )
     return InputError(
-        f"{start} has NaN, infinite or fill values, which would spread over the globe; fill "
+        f"{start} has NaN, infinite or {marks}, which would spread over the globe; fill "
         "them in, choose a vertical level above the ground, or drop that time"
     )
 

@@ -12,7 +12,8 @@ from raywx.config.sources import Source, date_fields
 from raywx.data.reader import names
 from raywx.data.reader.addresses import reading
 from raywx.data.reader.axes import Axes
-from raywx.data.reader.files import Contents, File, Inventory
+from raywx.data.reader.cells import TimeCell
+from raywx.data.reader.files import Contents, File, Inventory, Variable
 from raywx.data.reader.packing import Packing
 from raywx.data.reader.pieces import Piece
 from raywx.data.reader.vertical import VerticalLevel, listing, parse_choice
@@ -43,6 +44,7 @@ class Finding:
     member_count: int | None
     member_labels: tuple[str, ...] | None
     inventory: Inventory | None
+    cell: TimeCell
 
 
 class Survey:
@@ -51,10 +53,11 @@ class Survey:
     def __init__(
         self, name: str, source: Source, files: Iterable[File], variables: Sequence[str], level: int
     ) -> None:
-        self.name, self._source, self._level = name, source, level
+        self.name, self.source, self._level = name, source, level
         choice = source.vertical_level
         self._choice = None if choice is None else parse_choice(choice, name)
-        self._fields: dict[str, None] = {}
+        # The names of all fields in the files, in order.
+        self.fields: dict[str, None] = {}
         # By key, and by how well the vertical level fits: see `_fit`.
         self._found: dict[str, dict[str, list[Finding | InputError]]] = defaultdict(dict)
         self._levels: dict[str, list[VerticalLevel]] = defaultdict(list)
@@ -62,40 +65,54 @@ class Survey:
         for file in files:
             with file.open() as contents, reading(file.name):
                 arrays = contents.variables.values()
-                self._fields |= {v.name: None for v in arrays if names.is_field(v)}
+                self.fields |= {v.name: None for v in arrays if names.is_field(v)}
                 for key in keys:
                     self._search(file, contents, key)
 
     def _search(self, file: File, contents: Contents, key: str) -> None:
         wanted, arrays = key.removeprefix("wind:"), contents.variables.values()
-        if wanted in self._source.names:
-            found = names.named(self._source.names[wanted], arrays)
+        if wanted in self.source.names:
+            found = names.named(self.source.names[wanted], arrays)
         else:
             found = [] if key in WINDS else names.named(wanted, arrays)
-            found = found or names.candidates(wanted, arrays)
+            found = self._without_speeds(wanted, found) or self._without_speeds(
+                wanted, names.candidates(wanted, arrays)
+            )
         by_fit = defaultdict(list)
         for variable in found:
             axes = Axes(file, contents, variable)
             try:
+                if wanted in ("u", "v") and names.is_speed(variable):
+                    raise axes.error(
+                        f"{variable.name} is a wind speed, not the component {wanted}; name the "
+                        "eastward and northward winds with `names: {u: ..., v: ...}`"
+                    )
                 by_fit[self._fit(axes)].append(axes)
                 self._levels[key] += axes.vertical[1]
             except InputError as error:
                 self._found[key].setdefault("unusable", []).append(error)
         if "chosen" in by_fit:
             by_fit.pop("unknown", None)
-        for fit, rivals in by_fit.items():
+        for fit, matches in by_fit.items():
             result: Finding | InputError
             try:
-                if len(rivals) > 1:
-                    choices = [axes.variable.name for axes in rivals]
-                    raise rivals[0].error(
+                if len(matches) > 1:
+                    choices = [axes.variable.name for axes in matches]
+                    raise matches[0].error(
                         f"{wanted} could be any of {', '.join(choices)}; choose with "
-                        f"`names: {{{wanted}: {choices[0]}}}` or `vertical_level`"
+                        f"`names: {{{wanted}: ...}}` or `vertical_level`"
                     )
-                result = self._examine(rivals[0])
+                result = self._examine(matches[0])
             except InputError as error:
                 result = error
             self._found[key].setdefault(fit, []).append(result)
+
+    @staticmethod
+    def _without_speeds(wanted: str, found: list[Variable]) -> list[Variable]:
+        """A wind speed is no component, unless the config asks for it by its exact name."""
+        if not names.is_component(wanted):
+            return found
+        return [v for v in found if v.name == wanted or not names.is_speed(v)]
 
     def _fit(self, axes: Axes) -> str:
         """`chosen` if it has the chosen level, `unknown` or `surface` if it might, else `other`."""
@@ -111,6 +128,7 @@ class Survey:
         grid = axes.grid(self._level)
         rows, seconds, calendar = axes.times()
         roles = axes.roles()
+        cell = axes.cell(rows, seconds)
         position, vertical_level = self._vertical_position(axes)
         file_attrs = contents.attrs
         # ARCO-ERA5 pads its axis by decades, and states the part that is filled.
@@ -123,7 +141,7 @@ class Survey:
             file=axes.file,
             variable=variable.name,
             grid=grid,
-            packing=Packing.from_variable(variable),
+            packing=Packing.from_field(variable),
             roles=roles,
             chunks=tuple(max(1, n) for n in variable.chunks),
             dtype=variable.dtype,
@@ -131,6 +149,7 @@ class Survey:
             vertical=position,
             versions=axes.versions[1],
             version=inventory.digest if inventory else version,
+            steps=variable.shape[roles.index("step")] if "step" in roles else 1,
         )
         member_dim, labels = axes.members
         return Finding(
@@ -144,6 +163,7 @@ class Survey:
             member_count=None if member_dim is None else axes.size(member_dim),
             member_labels=labels,
             inventory=inventory,
+            cell=cell,
         )
 
     def _vertical_position(self, axes: Axes) -> tuple[int, VerticalLevel | None]:
@@ -151,10 +171,10 @@ class Survey:
         if len(levels) <= 1:
             return 0, levels[0] if levels else None
         if self._choice is None:
-            mend = f"give the source a key such as `vertical_level: {levels[0]}`"
+            remedy = f"give the source a key such as `vertical_level: {levels[0]}`"
             raise axes.error(
                 f"{name} has {len(levels)} vertical levels ({listing(levels)}) and none is "
-                f"chosen; {'select one with `.sel`' if axes.file.version is None else mend}"
+                f"chosen; {'select one with `.sel`' if axes.file.version is None else remedy}"
             )
         matches = [i for i, level in enumerate(levels) if self._choice.selects(level)]
         if len(matches) != 1:
@@ -170,7 +190,7 @@ class Survey:
 
     def keys_for(self, variable: str) -> tuple[str, ...]:
         """The stored variables that `variable` is made from: itself, or the two winds."""
-        given = self._source.names
+        given = self.source.names
         if variable in FROM_WINDS and variable not in given:
             winds_are_better = max(map(self._best_fit, WINDS)) < self._best_fit(variable)
             if winds_are_better or "u" in given or "v" in given:
@@ -199,7 +219,7 @@ class Survey:
         for key in keys:
             found, wanted = self._found[key], key.removeprefix("wind:")
             if not found:
-                raise self._absent(wanted)
+                raise self._absent(key)
             usable = found.get("chosen", []) + found.get("unusable", [])
             # A file that does not state its level is taken at the user's word.
             usable += found.get("unknown", [])
@@ -218,18 +238,21 @@ class Survey:
             _check_one_level([finding for key in together for finding in findings[key]])
         return findings
 
-    def _absent(self, wanted: str) -> AbsentError:
-        fields = list(self._fields)
+    def _absent(self, key: str) -> AbsentError:
+        fields, wanted = list(self.fields), key.removeprefix("wind:")
         held = ", ".join(fields[:20]) + (", ..." if len(fields) > 20 else "") or "no fields"
-        if wanted in self._source.names:
+        if wanted in self.source.names:
             return AbsentError(
-                f"{self.name}: has no variable {self._source.names[wanted]}, which `names` gives "
+                f"{self.name}: has no variable {self.source.names[wanted]}, which `names` gives "
                 f"for {wanted}; it holds {held}"
             )
         derived = ", nor winds to derive it from" if wanted in FROM_WINDS else ""
+        # Naming one wind alone could pair it with the other wind of another height.
+        pairs = "u: ..., v: ..." if key in WINDS else f"{wanted}: ..."
+        winds = ", or the winds with `names: {u: ..., v: ...}`" if derived else ""
         return AbsentError(
             f"{self.name}: has no {wanted}{derived} (it holds {held}); add the files that have "
-            f"it, or say which it is with `names: {{{wanted}: ...}}`"
+            f"it, or say which it is with `names: {{{pairs}}}`{winds}"
         )
 
 

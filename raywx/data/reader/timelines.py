@@ -6,11 +6,12 @@ import numpy as np
 
 from raywx.data.reader import clocks
 from raywx.data.reader.addresses import DAMAGED
+from raywx.data.reader.layouts import rearranged, reordering
 from raywx.data.reader.padding import without_padding
 from raywx.data.reader.pieces import Piece
 from raywx.data.reader.streams import OpenFiles, Stream, Timeline
 from raywx.data.reader.survey import Finding
-from raywx.data.times import TimeAxis, in_periods, time_label
+from raywx.data.times import DAY, TimeAxis, in_periods, time_label
 from raywx.errors import InputError
 
 _COMPARED_BYTES = 2**24
@@ -68,16 +69,20 @@ def _absent(finding: Finding, member: int) -> np.ndarray:
     inventory, piece = finding.inventory, finding.piece
     if inventory is None or not len(finding.rows):
         return np.zeros((2, len(finding.rows)), bool)
-    present, rows = inventory.present, np.zeros_like(finding.rows)
+    present, chunk_of = inventory.present, {}
+    positions = dict(zip(("time", "step"), np.divmod(finding.rows, piece.steps), strict=True))
     for axis, (role, size) in enumerate(zip(piece.roles, inventory.shape, strict=True)):
         if role in ("vertical", "member"):
             position = member if role == "member" else piece.vertical
             present = present.take([position // size], axis)
         elif role == "expver":
             present = np.asarray(present.any(axis, keepdims=True))
-        elif role == "time":
-            rows = finding.rows // size
-    others = tuple(axis for axis, role in enumerate(piece.roles) if role != "time")
+        elif role in positions:
+            chunk_of[axis] = positions[role] // size
+    others = tuple(axis for axis in range(len(piece.roles)) if axis not in chunk_of)
+    rows = np.zeros_like(finding.rows)
+    for axis, chunk in chunk_of.items():
+        rows = rows * present.shape[axis] + chunk
     return ~np.stack([present.all(others), present.any(others)]).reshape(2, -1)[:, rows]
 
 
@@ -112,19 +117,27 @@ def _without_repeats(line: Timeline, calendar: str, files: OpenFiles) -> Timelin
         for part in np.split(pair, range(1, len(pair), size)):
             old = _values(first, rows[originals[part]], files)
             new = _values(second, rows[repeats[part]], files)
-            differs = np.ones(len(part), bool)
-            if first.grid == second.grid:
-                # Two files may pack or round the same field differently.
-                slack = _quantum(first) + _quantum(second) + 1e-6 * np.fmax.reduce(abs(old), None)
-                same = (abs(old - new) <= slack) | (np.isnan(old) & np.isnan(new))
-                differs = ~same.all(axis=(1, 2))
+            if reordering(second.grid, first.grid) is None:
+                raise InputError(
+                    f"{second.file.name}: {second.variable} at "
+                    f"{time_label(line.seconds[repeats[part][0]], calendar)} is also in "
+                    f"{first.file.name}, on a grid of other points; remove one of the two copies"
+                )
+            columns = list(first.grid.columns)
+            old, new = old[..., columns], rearranged(new, second.grid, first.grid)[..., columns]
+            # Two files may pack or round the same field differently.
+            slack = _quantum(first) + _quantum(second) + 1e-6 * np.fmax.reduce(abs(old), None)
+            same = (abs(old - new) <= slack) | (np.isnan(old) & np.isnan(new))
+            differs = ~same.all(axis=(1, 2))
             if differs.any():
                 when = time_label(line.seconds[repeats[part][differs.argmax()]], calendar)
                 where = "twice" if first.file is second.file else f"also in {first.file.name},"
+                remedy = "or if these are different members, give each as its own source"
+                if second.steps > 1:
+                    remedy = "by keeping of each forecast only the steps before the next starts"
                 raise InputError(
                     f"{second.file.name}: {second.variable} at {when} is {where} with different "
-                    "values; remove the duplicate times, or if these are different members, give "
-                    "each as its own source"
+                    f"values; remove the duplicate times, {remedy}"
                 )
     return line[fresh]
 
@@ -146,6 +159,12 @@ def _shared_times(lines: list[Timeline], calendar: str) -> np.ndarray:
             lone = np.flatnonzero(~np.isin(has.seconds, lacks.seconds, assume_unique=True))
             if len(lone):
                 piece = has.piece_at(lone[0])
+                if not np.isin(has.seconds % DAY, lacks.seconds % DAY).any():
+                    raise InputError(
+                        f"{piece.file.name}: {piece.variable} is at other hours of the day than "
+                        f"{lacks.piece_at(0).variable}; give both the same time stamps, or train "
+                        "them in separate runs"
+                    )
                 raise InputError(
                     f"{piece.file.name}: {piece.variable} has {len(lone)} time(s) that "
                     f"{lacks.piece_at(0).variable} lacks, first "

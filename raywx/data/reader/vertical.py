@@ -47,8 +47,8 @@ def parse_choice(choice: str | float, name: str) -> VerticalLevel:
         if word in ("", "level", "sigma"):
             return VerticalLevel("sigma" if word == "sigma" else "number", value)
         for unit, kind in _KINDS.items():
-            if factors := units.conversion(word, unit):
-                return VerticalLevel(kind, value * factors[0])
+            if factor := units.alias_factor(word, unit):
+                return VerticalLevel(kind, value * factor)
     raise InputError(
         f"{name}: vertical_level {choice!r} is not understood; write 850 hPa, 85000 Pa, "
         "sigma 0.95, 10 m, or a model level's number"
@@ -68,8 +68,8 @@ def _meaning(coordinate: Variable, values: np.ndarray) -> tuple[str, float]:
     if "hybrid" in words or "model" in words:
         return "number", 1
     for unit, kind in _KINDS.items():
-        if factors := units.conversion(coordinate.text("units"), unit):
-            return kind, factors[0]
+        if factor := units.alias_factor(coordinate.text("units"), unit):
+            return kind, factor
     if "sigma" in words or (0 < values.min() < 1 and values.max() <= 1):
         return "sigma", 1
     # WeatherBench's pressure levels have no units. No model has 200 levels.

@@ -153,7 +153,9 @@ class Rewriter:
 
 
 @pytest.mark.filterwarnings("ignore::zarr.errors.UnstableSpecificationWarning")
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 32))]
+)
 def test_any_form_gives_the_same_coefficients(seed, tmp_path):
     rewriter = Rewriter(seed)
     data = rewriter.more_dimensions(rewriter.times(rewriter.fields()))

@@ -11,7 +11,7 @@ from raywx.sphere.harmonics import analyze, synthesize
 from tests.data.reader.weather import BOTH, assert_same, records, values
 from tests.sphere.winds import analyze_winds
 
-pytestmark = pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")]
 
 # Pattern, the winds' names, the source's keys, the first time and the calendar.
 WINDS = [

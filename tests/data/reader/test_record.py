@@ -1,4 +1,4 @@
-"""What a record promises: members, times, spans, bounded memory and a true fingerprint."""
+"""What a member's reader promises: members, times, spans, bounded memory and a true fingerprint."""
 
 import os
 import pickle
@@ -106,7 +106,8 @@ def test_a_scalar_is_converted_to_si_or_to_what_is_wanted(tmp_path):
 def test_degrees_beyond_the_grid_are_zero():
     (record,) = records(weather())
     found = values(record, 32)
-    assert record.band_limit == 12 and not found[..., degrees(32) >= 12].any()
+    assert record.band_limit == 12
+    assert not found[..., degrees(32) >= 12].any()
     assert_same(found[..., degrees(32) < 8], truth())
 
 
@@ -141,7 +142,8 @@ def test_a_finer_reference_is_thinned_to_the_gcms_hours(gcm_hour, first):
     (reference,) = records(weather(truth(30), hours=1))
     like = reference.times[gcm_hour:]
     thinned = reference.at_step(6 * 3600, like)
-    assert thinned.times.step == 6 * 3600 and thinned.times.unbroken() == [(0, 5)]
+    assert thinned.times.step == 6 * 3600
+    assert thinned.times.unbroken() == [(0, 5)]
     assert_same(values(thinned), truth(30)[first::6])
 
 
@@ -179,6 +181,7 @@ def test_each_chunk_is_read_once_over_all_spans(tmp_path, monkeypatch, chunk_rea
     assert Counter((+chunk_reads).values()) == {1: 2 * (6 + 9)}
 
 
+@pytest.mark.slow
 def test_memory_and_pickles_do_not_grow_with_the_length(tmp_path, monkeypatch):
     monkeypatch.setattr(record_module, "_BATCH_BYTES", 2**19)
     monkeypatch.setattr(streams, "_READ_BYTES", 2**19)
@@ -190,7 +193,8 @@ def test_memory_and_pickles_do_not_grow_with_the_length(tmp_path, monkeypatch):
         assert sum(len(batch) for batch in record.harmonics(0, steps, 8)) == steps
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.3 * peaks[0] and sizes[1] < sizes[0] + 50
+    assert peaks[1] < 1.3 * peaks[0]
+    assert sizes[1] < sizes[0] + 50
 
 
 def test_the_fingerprint_follows_content_and_selection(tmp_path):
@@ -215,6 +219,7 @@ def test_the_fingerprint_follows_content_and_selection(tmp_path):
     assert len({other.fingerprint for other in [first, *others]}) == 10
 
 
+@pytest.mark.slow
 def test_another_process_agrees_and_imports_nothing_heavy(tmp_path):
     path = write(weather(), tmp_path / "a.nc")
     script = (
@@ -222,7 +227,7 @@ def test_another_process_agrees_and_imports_nothing_heavy(tmp_path):
         "from raywx.data.reader import open_source\n"
         "(record,) = open_source(Source(path=sys.argv[1]), ['vorticity', 'divergence'], level=3)\n"
         "list(record.harmonics(0, 12, 8))\n"
-        "print(record.fingerprint, *{'torch', 'ray', 'dask', 'eccodes'} & set(sys.modules))"
+        "print(record.fingerprint, *{'torch', 'ray', 'dask', 'eccodes', 'pint'} & set(sys.modules))"
     )
     output = subprocess.check_output([sys.executable, "-c", script, path], text=True)
     assert output.split() == [records(path)[0].fingerprint]

@@ -1,4 +1,4 @@
-"""Each refusal is one line that names the file, the cause and the mend."""
+"""Each refusal is one line that names the file, the cause and the fix."""
 
 import re
 import sys
@@ -17,7 +17,8 @@ def refusal(path, cause, action=records, **keys):
     with pytest.raises(InputError, match=cause) as caught:
         action(path, **keys)
     message = str(caught.value)
-    assert re.match(rf"{re.escape(str(path.parent))}/\S+: .*; ", message) and "\n" not in message
+    assert re.match(rf"{re.escape(str(path.parent))}/\S+: .*; ", message)
+    assert "\n" not in message
 
 
 def with_levels(data, units="hPa", levels=(500, 850)):

@@ -29,7 +29,7 @@ def test_units_convert(wanted, scale, spellings):
         assert conversion(given, wanted) == pytest.approx((scale, 0)), given
 
 
-@pytest.mark.parametrize(("given", "wanted"), [("m", "m2 s-2"), ("", "s-1"), ("furlong", "m")])
+@pytest.mark.parametrize(("given", "wanted"), [("m", "m2 s-2"), ("", "s-1"), ("PVU", "m")])
 def test_units_that_do_not_convert(given, wanted):
     assert conversion(given, wanted) is None
 
