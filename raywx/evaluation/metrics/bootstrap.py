@@ -16,7 +16,7 @@ Interval = dict[str, float | None]
 def weights(blocks: TimeBlocks, resamples: int, rng: np.random.Generator) -> np.ndarray:
     """(1 + resample, block): how often each block counts.
 
-    TimeBlocks are drawn within their quarter of the year, so a resample keeps the mix of seasons.
+    Blocks are drawn within their quarter of the year, so a resample keeps the mix of seasons.
     Drawing n - 1 of n and scaling up (Rao and Wu) keeps a small stratum's variance unbiased.
     """
     strata = blocks.quarters.copy()
