@@ -10,19 +10,19 @@ from raywx.config.schema import Resources
 from raywx.config.training import Step1
 from raywx.execution.pool import WorkerPool
 from raywx.sphere.regions import Layout
-from raywx.testing import tasks as problems
+from raywx.testing import tasks
 from raywx.training.actor import ShardActor
 from raywx.training.coordinator import Coordinator
 from raywx.training.tasks import TrainingTask
 
 
 def timed_steps(
-    problem: TrainingTask, shards: int, resources: Resources, count: int
+    task: TrainingTask, shards: int, resources: Resources, count: int
 ) -> dict[str, Any]:
     """Losses and seconds of the first `count` steps, and the share of each spent not computing."""
     pool = WorkerPool(shards, resources, actor_class=ShardActor)
     try:
-        coordinator, began = Coordinator(problem, pool, resources), time.perf_counter()
+        coordinator, began = Coordinator(task, pool, resources), time.perf_counter()
         coordinator.load()
         found: dict[str, Any] = {
             "loading": time.perf_counter() - began,
@@ -44,11 +44,11 @@ def timed_steps(
 
 def two_against_one(quick: bool, resources: Resources) -> dict[str, Any]:
     """A network for each of Western Europe's centers, on 2 members of 2 years."""
-    layout, steps = Layout(5, 5, problems.WESTERN_EUROPE), 300 if quick else 5840
-    problem = problems.debiasing(layout, Step1(share_weights=False), 2, steps, steps)
+    layout, steps = Layout(5, 5, tasks.WESTERN_EUROPE), 300 if quick else 5840
+    task = tasks.debiasing(layout, Step1(share_weights=False), 2, steps, steps)
     rounds, count = (1, 2) if quick else (3, 6)
     # Taking turns spreads any drift of the machine over both.
-    runs = [timed_steps(problem, shards, resources, count) for shards in (1, 2) * rounds]
+    runs = [timed_steps(task, shards, resources, count) for shards in (1, 2) * rounds]
     one, two = runs[::2], runs[1::2]
     expected, found = (np.array([run["losses"] for run in side]) for side in (one, two))
     error = agreement("the loss on two shards", expected, found, 1e-4)
@@ -67,5 +67,5 @@ def two_against_one(quick: bool, resources: Resources) -> dict[str, Any]:
         # All of a step but the busiest shard's computing: transfers, Ray's calls, Adam, waiting.
         "broadcast_share": float(np.median(warm(two, "waiting"))),
         "loss_difference": error,
-        "centers": len(problem.spec.centers),
+        "centers": len(task.spec.centers),
     }

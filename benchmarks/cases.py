@@ -5,6 +5,7 @@ from typing import Any
 from raywx.config.loading import build_config
 from raywx.config.schema import Config
 from raywx.inference import parts
+from raywx.models.network_spec import NetworkSpec
 from raywx.pipeline.plan import Plan
 from raywx.pipeline.run import run
 from raywx.store.history import History, WeightFile
@@ -47,7 +48,9 @@ def fit_with_networks(config: Config) -> None:
     """Fit both steps, and give every level networks: dropping any would flatter the speed."""
     run(config, "step2")
     plan, variables = Plan.from_config(config), len(config.variables)
-    specs = {plan.folder("step1"): parts.debias_spec(plan.layout, variables, config.step1)}
+    specs: dict[Location, NetworkSpec] = {
+        plan.folder("step1"): parts.debias_spec(plan.layout, variables, config.step1)
+    }
     for level in plan.layout.fine_levels:
         folder = parts.level_folder(plan.folder("step2"), level)
         specs[folder] = parts.downscale_spec(plan.layout, variables, config.step2, level)

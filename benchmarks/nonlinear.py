@@ -1,4 +1,4 @@
-"""Whether the networks help where a linear start cannot: on a long record with a nonlinear bias."""
+"""Whether the networks help where a linear correction cannot: on a nonlinear bias."""
 
 from dataclasses import replace
 from typing import Any
@@ -35,12 +35,10 @@ def nonlinear_bias(folder: Location, quick: bool) -> dict[str, Any]:
     for name, values in _VARIANTS.items():
         variant = with_values(config, values)
         run(variant, "generate")
-        evidence = gather(Plan.from_config(variant))
-        sides = evidence.debiased
+        data = gather(Plan.from_config(variant))
+        sides = data.debiased
         rows = {"raw_gcm": sides.gcm_test, "floor": [sides.reference_train], name: sides.raywx}
         for label, fields in rows.items():
             if label not in found:
-                found[label] = headline(
-                    fields, sides.reference_test, None, evidence.lat, evidence.lon
-                )
+                found[label] = headline(fields, sides.reference_test, None, data.lat, data.lon)
     return found

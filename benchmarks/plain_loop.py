@@ -9,81 +9,82 @@ from torch import Tensor
 from benchmarks.timing import agreement, side_by_side
 from raywx.config.schema import PRESETS, Resources
 from raywx.config.training import Step1, Step2
-from raywx.models.networks import Lstm
+from raywx.models.losses.batch import Batch
+from raywx.models.networks import FastNetwork, Tcn, Weights
 from raywx.sphere.regions import Layout, Region
-from raywx.testing import tasks as problems
+from raywx.testing import tasks
 from raywx.training.partition import Partition
 from raywx.training.shard import Shard
 from raywx.training.tasks import TrainingTask
 
 
 class PlainLoop:
-    """The paper's scheme on a shard's own data, windows and losses, with the stock fast kernels."""
+    """The paper's scheme on a shard's own data, windows and losses, with stock torch layers."""
 
-    def __init__(self, shard: Shard) -> None:
-        self._shard, spec = shard, shard.problem.spec
-        self._network = spec.network
+    def __init__(self, shard: Shard, network: FastNetwork) -> None:
+        self._shard, spec = shard, shard.task.spec
+        self._network = network
         self.modules = [
             self._network.as_module(shard.state.weights, i) for i in range(len(spec.centers))
         ]
         parameters = [p for module in self.modules for p in module.parameters()]
         self._adam = torch.optim.Adam(parameters, spec.settings.learning_rate, foreach=True)
-        # Laid out once, in the order that the modules read, so that no step pays for that.
-        self._order = (2, 1, 0) if isinstance(self._network, Lstm) else (2, 0, 1)
+        # Laid out once, in the order that the modules' layers read, so that no step pays for that.
+        self._channels_first = isinstance(network, Tcn)
+        order = (2, 0, 1) if self._channels_first else (2, 1, 0)
         self._inputs = [
-            shard.series["train"][rows].permute(self._order).contiguous() for rows in shard.rows
+            shard.series["train"][rows].permute(order).contiguous() for rows in shard.rows
         ]
 
-    def _output(self, center: int, batch: Any) -> Tensor:
+    def _output(self, center: int, batch: Batch) -> Tensor:
         shard, burn_in = self._shard, self._network.burn_in
-        increment = self.modules[center](batch.take(self._inputs[center], 0))
-        increment = (
-            increment.permute(2, 0, 1)
-            if isinstance(self._network, Lstm)
-            else increment.transpose(0, 1)
-        )
-        own = batch.take(shard.series["train"][shard.own_rows[center]], -1).mT
-        return (own + increment)[None, ..., burn_in:]
+        x = batch.take(self._inputs[center], 0)
+        increment = self.modules[center](x.mT if self._channels_first else x).permute(2, 0, 1)
+        residual = batch.take(shard.series["train"][shard.residual_rows[center]], -1).mT
+        return (residual + increment)[None, ..., burn_in:]
 
     def step(self, step: int) -> None:
-        shard, everyone = self._shard, torch.empty(0)
-        batch = shard.problem.batch("train", step, shard.device)
+        shard, detached_outputs = self._shard, torch.empty(0)
+        batch = shard.task.batch("train", step, shard.device)
         objective = shard.objectives["train"]
-        if objective.exchanges:
+        if objective.needs_partners:
             with torch.no_grad():
-                everyone = torch.cat([self._output(i, batch) for i in range(len(self.modules))])
+                detached_outputs = torch.cat(
+                    [self._output(i, batch) for i in range(len(self.modules))]
+                )
         self._adam.zero_grad()
         for i in range(len(self.modules)):
-            objective(slice(i, i + 1), self._output(i, batch), everyone, batch).sum().backward()
+            output = self._output(i, batch)
+            objective.evaluate(slice(i, i + 1), output, detached_outputs, batch).sum().backward()
         self._adam.step()
 
 
-def compare(
-    problem: TrainingTask, device: torch.device, repeats: int, peak: float
-) -> dict[str, Any]:
-    block, network = Resources().block(device.type == "cuda"), problem.spec.network
-    shard = Shard(problem, Partition.from_batcher(problem, 1, block), 0, block, device)
+def compare(task: TrainingTask, device: torch.device, repeats: int, peak: float) -> dict[str, Any]:
+    block, network = Resources().block(device.type == "cuda"), task.spec.network
+    assert isinstance(network, FastNetwork)
+    shard = Shard(task, Partition.from_batcher(task, 1, block), 0, block, device)
     # With the last layer at its initial zero, every other gradient would be zero too.
     generator = torch.Generator().manual_seed(0)
     head = shard.state.weights["head.weight"]
     head.copy_(0.05 * torch.randn(head.shape, generator=generator))
-    plain = PlainLoop(shard)
+    plain = PlainLoop(shard, network)
 
-    def ours() -> None:
-        shard.backward(shard.forward("train", 0))
-        shard.update(0)
+    def ours() -> Weights:
+        gradient = shard.backward(shard.forward("train", 0)).gradient
+        shard.update(gradient, 0)
+        return gradient
 
     plain.step(0)
-    ours()
+    gradient = ours()
     theirs = [network.module_weights(module, gradients=True) for module in plain.modules]
     expected = np.concatenate(
-        [torch.cat([g[name] for g in theirs]).cpu().numpy().ravel() for name in shard.gradient]
+        [torch.cat([g[name] for g in theirs]).cpu().numpy().ravel() for name in gradient]
     )
-    found = np.concatenate([value.cpu().numpy().ravel() for value in shard.gradient.values()])
+    found = np.concatenate([value.cpu().numpy().ravel() for value in gradient.values()])
     # Rounding can swap two nearly equal samples in a sort, which moves a quantile's gradient.
-    error = agreement(f"{problem.name}'s gradient", expected, found, 2e-2)
+    error = agreement(f"{task.name}'s gradient", expected, found, 2e-2)
     slow, fast = side_by_side(lambda: plain.step(0), ours, repeats)
-    steps = len(plain.modules) * int(np.prod(problem.batch("train", 0, device).shape))
+    steps = len(plain.modules) * int(np.prod(task.batch("train", 0, device).shape))
     gigaflops = (network.flops + network.backward_flops) * steps / 1e9
     return {
         "ratio": slow / fast,
@@ -101,9 +102,9 @@ def step1(quick: bool, peak: float, device: torch.device) -> dict[str, Any]:
     """The paper's LSTM for each center of a small region, on 5 members of 10 years."""
     layout = Layout(3, 3, Region.between((40, 55), (0, 20)))
     settings = Step1(**PRESETS["paper"]["step1"] | {"halo": 0})
-    steps = 3000 if quick else problems.DECADE
-    problem = problems.debiasing(layout, settings, 1 if quick else 5, steps, steps)
-    return compare(problem, device, 1 if quick else 3, peak)
+    steps = 3000 if quick else tasks.DECADE
+    task = tasks.debiasing(layout, settings, 1 if quick else 5, steps, steps)
+    return compare(task, device, 1 if quick else 3, peak)
 
 
 def step2(quick: bool, peak: float, device: torch.device) -> dict[str, Any]:
@@ -115,4 +116,4 @@ def step2(quick: bool, peak: float, device: torch.device) -> dict[str, Any]:
     settings = Step2(
         **PRESETS["paper"]["step2"] | {"halo": 0, "quantile_weight": 0, "spectrum_weight": 0}
     )
-    return compare(problems.downscaling(layout, settings, 3650), device, 1 if quick else 5, peak)
+    return compare(tasks.downscaling(layout, settings, 3650), device, 1 if quick else 5, peak)

@@ -21,7 +21,7 @@ from raywx.pipeline.prepare import prepare
 from raywx.pipeline.run import working_on
 from raywx.sphere.regions import Layout, Region
 from raywx.store.storage import Location
-from raywx.testing import tasks as problems
+from raywx.testing import tasks
 from raywx.training.tasks import TrainingTask
 
 _GB = 1e9
@@ -34,37 +34,37 @@ _STAGES: dict[str, Callable[[Plan, WorkerPool], None]] = {
 
 def step1_at_paper_size(folder: Location, quick: bool) -> dict[str, Any]:
     """All 2,666 centers, each with the paper's LSTM, on 5 members of 10 years against 30 years."""
-    steps, layout = (300, Layout(3, 3)) if quick else (problems.DECADE, Layout(5, 5))
-    problem = problems.debiasing(layout, Step1(**PRESETS["paper"]["step1"]), 5, steps, 3 * steps)
-    found = timed_steps(problem, 2, Resources(), 1)
+    steps, layout = (300, Layout(3, 3)) if quick else (tasks.DECADE, Layout(5, 5))
+    task = tasks.debiasing(layout, Step1(**PRESETS["paper"]["step1"]), 5, steps, 3 * steps)
+    found = timed_steps(task, 2, Resources(), 1)
     return {
-        "centers": len(problem.spec.centers),
+        "centers": len(task.spec.centers),
         "loading_seconds": found["loading"],
         "step_seconds": found["seconds"][0],
         "broadcast_share": found["waiting"][0],
-        **_memory(problem, 2, found["memory"]),
+        **_memory(task, 2, found["memory"]),
         "coordinator_gb": peak_memory() / _GB,
     }
 
 
 def step2_at_paper_size(folder: Location, quick: bool) -> dict[str, Any]:
     """The paper's TCNs and losses at level 8 over Western Europe, on 30 years, a year a step."""
-    steps, levels = (300, (3, 4)) if quick else (3 * problems.DECADE, (5, 8))
-    layout = Layout(*levels, problems.WESTERN_EUROPE)
-    problem = problems.downscaling(layout, Step2(**PRESETS["paper"]["step2"]), steps)
-    found = timed_steps(problem, 2, Resources(), 2)
+    steps, levels = (300, (3, 4)) if quick else (3 * tasks.DECADE, (5, 8))
+    layout = Layout(*levels, tasks.WESTERN_EUROPE)
+    task = tasks.downscaling(layout, Step2(**PRESETS["paper"]["step2"]), steps)
+    found = timed_steps(task, 2, Resources(), 2)
     return {
-        "centers": len(problem.spec.centers),
+        "centers": len(task.spec.centers),
         "loading_seconds": found["loading"],
         "step_seconds": found["seconds"][-1],
         "broadcast_share": found["waiting"][-1],
-        **_memory(problem, 2, found["memory"]),
+        **_memory(task, 2, found["memory"]),
         "years_per_core_hour": years_per_core_hour(folder, quick, Resources(), "paper")["raywx"],
     }
 
 
-def _memory(problem: TrainingTask, shards: int, measured: int) -> dict[str, float]:
-    need = estimate.need(problem, len(problem.reference.times), shards, Resources().block(0))
+def _memory(task: TrainingTask, shards: int, measured: int) -> dict[str, float]:
+    need = estimate.need(task, len(task.reference.times), shards, Resources().block(0))
     return {"shard_gb": measured / _GB, "estimate_over_measured": need.memory / measured}
 
 
@@ -72,16 +72,16 @@ def shard_memory(folder: Location, quick: bool) -> dict[str, Any]:
     """The largest shard's peak for few and many centers, and the coordinator's at two lengths."""
     steps, level = (300, 3) if quick else (2920, 5)
     cases = {
-        "western_europe_on_1": (problems.WESTERN_EUROPE, 1, steps),
-        "western_europe_on_1_at_10_times_the_length": (problems.WESTERN_EUROPE, 1, 10 * steps),
+        "western_europe_on_1": (tasks.WESTERN_EUROPE, 1, steps),
+        "western_europe_on_1_at_10_times_the_length": (tasks.WESTERN_EUROPE, 1, 10 * steps),
         "globe_on_1": (Region(), 1, steps),
         "globe_on_2": (Region(), 2, steps),
     }
     result = {}
     for name, (region, shards, length) in cases.items():
-        problem = problems.debiasing(Layout(level, level, region), Step1(), 5, length, length)
-        measured = timed_steps(problem, shards, Resources(), 1)["memory"]
-        result[name] = _memory(problem, shards, measured)
+        task = tasks.debiasing(Layout(level, level, region), Step1(), 5, length, length)
+        measured = timed_steps(task, shards, Resources(), 1)["memory"]
+        result[name] = _memory(task, shards, measured)
         result[name]["coordinator_gb"] = peak_memory() / _GB
     return result
 
@@ -116,7 +116,7 @@ def ten_times_the_length(folder: Location, quick: bool) -> dict[str, Any]:
 
 
 class _Alone:
-    """Stands in for a team, and does the work in this process."""
+    """Stands in for a worker pool, and does the work in this process."""
 
     def map(
         self, title: str | None, function: Callable[..., Any], items: Sequence[Any]

@@ -16,7 +16,7 @@ from raywx.training.coordinator import train
 def time_to_skill(config: Config, budget: int) -> dict[str, Any]:
     """Both train the same centers on the same warm actors, for `budget` steps with no early stop.
 
-    The clock runs from prepared data, so it counts the closed-form start and loading the shards.
+    The clock runs from prepared data, so it counts the linear correction and loading the shards.
     """
     equal = {"step1.steps": budget, "step1.patience": budget, "step1.halo": config.step1.halo}
     base = Plan.from_config(config)

@@ -8,18 +8,10 @@ from functools import partial
 from typing import Any
 
 import torch
-from raywx.benchmark import (
-    actors,
-    catalogue,
-    nonlinear,
-    plain_loop,
-    scale,
-    skill,
-    timing,
-    transform,
-)
 
+import benchmarks
 import raywx
+from benchmarks import actors, generation, nonlinear, plain_loop, scale, skill, timing, transform
 from raywx.cli.demo import demo_config
 from raywx.config.loading import load_config
 from raywx.config.schema import Resources
@@ -44,13 +36,22 @@ _BUDGET = 300  # optimisation steps for the paper's recipe
 def benchmark(
     only: list[str], quick: bool, large: bool, config: str | None, work_dir: str | None
 ) -> dict[str, Any]:
-    """Each ratio under its own key, with what lies behind it under `details`."""
+    """Run benchmarks, and return each ratio under its own key, with the rest under `details`.
+
+    Args:
+        only: The names of the parts to run. If empty, `large` decides.
+        quick: Use tiny sizes, which only show that the parts run.
+        large: Measure size and growth in place of speed.
+        config: A config file with the data for the time to skill. The default is the demo's.
+        work_dir: Scratch space that every node can reach. The default is the temporary folder.
+    """
     studies = scale.PARTS | {"nonlinear_bias": nonlinear.nonlinear_bias}
     known = (*PARTS, *studies)
     if unknown := [name for name in only if name not in known]:
         raise ConfigError(f"--only {unknown[0]}: no such benchmark; choose from {', '.join(known)}")
     resources = Resources()
     cluster.connect(2)
+    _send_code_to_workers()
     scratch = (
         Location.from_path(work_dir or tempfile.gettempdir())
         / f"raywx-benchmark-{uuid.uuid4().hex[:8]}"
@@ -78,8 +79,8 @@ def benchmark(
         "time_to_skill_vs_paper": skill_case,
         "two_actors_vs_one": lambda: actors.two_against_one(quick, resources),
         "transform_vs_pyssht": lambda: on_a_shard(transform.transform, quick),
-        "years_per_core_hour": lambda: catalogue.years_per_core_hour(
-            scratch / "catalogue", quick, resources
+        "years_per_core_hour": lambda: generation.years_per_core_hour(
+            scratch / "generation", quick, resources
         ),
     }
     parts |= {name: partial(work, scratch / name, quick) for name, work in studies.items()}
@@ -92,6 +93,13 @@ def benchmark(
         scratch.remove()
     ratios = {name: details[name]["ratio"] for name in RATIOS if name in details}
     return {**ratios, "quick": quick, "machine": machine, "details": details}
+
+
+def _send_code_to_workers() -> None:
+    """Have Ray send this package's functions by value, since workers have only raywx installed."""
+    from ray import cloudpickle
+
+    cloudpickle.register_pickle_by_value(benchmarks)
 
 
 def _machine(_: None, device: torch.device) -> dict[str, Any]:

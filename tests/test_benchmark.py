@@ -23,17 +23,20 @@ def test_a_ratio_is_refused_if_the_two_sides_disagree():
             agreement("it", np.array([3.0, 4]), np.array([3.0, wrong]), 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [plain_loop.step1, plain_loop.step2])
 def test_a_shard_and_the_plain_loop_find_the_same_gradient(step):
     assert step(True, 1.0, torch.device("cpu"))["gradient_difference"] < 1e-3
 
 
+@pytest.mark.slow
 def test_the_time_to_skill_compares_the_two_presets(data, tmp_path, monkeypatch):
     monkeypatch.setattr("raywx.pipeline.run.WorkerPool", PoolHere)
     found = skill.time_to_skill(config(data, tmp_path / "run", "fine_level=3"), 2)
     assert found["default_best_score"] <= found["default_start_score"] < found["paper_best_score"]
 
 
+@pytest.mark.slow
 def test_the_size_benchmarks_run_and_give_every_level_networks(tmp_path, monkeypatch):
     for module in ("raywx.pipeline.run", "benchmarks.actors", "benchmarks.generation"):
         monkeypatch.setattr(f"{module}.WorkerPool", PoolHere)
@@ -42,15 +45,24 @@ def test_the_size_benchmarks_run_and_give_every_level_networks(tmp_path, monkeyp
     assert scale.step1_at_paper_size(folder, True)["centers"] == 6 + 28 + 120
     assert scale.step2_at_paper_size(folder, True)["years_per_core_hour"] > 0
     predictor = raywx.load(tmp_path / "run")._predictor
-    assert predictor._networks and list(predictor.downscaler.networks) == [4]
+    assert predictor._networks
+    assert list(predictor.downscaler.networks) == [4]
     assert predictor.manifest.step_seconds == 3 * 3600
 
 
 @pytest.mark.ray
 def test_the_job_writes_its_ratios(tmp_path):
     only = ["--only", "two_actors_vs_one", "--only", "transform_vs_pyssht"]
-    line = [sys.executable, "jobs/benchmark.py", "--quick", "--json", tmp_path / "out.json", *only]
-    result = subprocess.run(line, cwd=ROOT, capture_output=True, text=True)
+    line = [
+        sys.executable,
+        ROOT / "jobs/benchmark.py",
+        "--quick",
+        "--json",
+        tmp_path / "out.json",
+        *only,
+    ]
+    # Started elsewhere, so that the workers cannot find `benchmarks` in their working folder.
+    result = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     found = json.loads((tmp_path / "out.json").read_text())
     assert found["two_actors_vs_one"] == found["details"]["two_actors_vs_one"]["ratio"]

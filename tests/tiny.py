@@ -51,9 +51,6 @@ class _Method:
     def __init__(self, function):
         self.remote = function
 
-    def options(self, **_):
-        return self
-
 
 class _Actor:
     def __init__(self):

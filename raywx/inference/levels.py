@@ -1,4 +1,4 @@
-"""The size of each wavelet level on the output grid, for a model and for the reference."""
+"""The variance of each wavelet level on the output grid, for a model and for the reference."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,22 +11,27 @@ from raywx.inference.predictor import Predictor
 from raywx.models.downscale.downscaler import Key
 from raywx.store.wavelets import WaveletStore
 
-_STEPS = 2920  # a level's variance over a region settles within a year
+_STEPS = 2920  # a level's variance over a region converges within a year
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """Each is (level, point, variable), from level 1 on."""
+    """Statistics of each wavelet level's field, as (level, point, variable), from level 1 on.
+
+    Attributes:
+        variance: The variance in time.
+        first: The field at the first time.
+    """
 
     variance: np.ndarray
-    first: np.ndarray  # the field at the first time
+    first: np.ndarray
 
     @classmethod
     def of_reference(cls, predictor: Predictor, store: WaveletStore) -> "Sizes":
         pieces = spread(
             store.times, np.ones(len(store.times), bool), predictor.manifest.chunk_steps, _STEPS
         )
-        return cls._of(predictor, (store.read(slice(None), *piece) for piece in pieces))
+        return cls._accumulate(predictor, (store.read(slice(None), *piece) for piece in pieces))
 
     @classmethod
     def of_model(
@@ -48,10 +53,10 @@ class Sizes:
                     levels[: len(stretch.slow)] += stretch.slow
                     yield levels[..., stretch.keep]
 
-        return cls._of(predictor, pieces())
+        return cls._accumulate(predictor, pieces())
 
     @classmethod
-    def _of(cls, predictor: Predictor, pieces: Iterable[np.ndarray]) -> "Sizes":
+    def _accumulate(cls, predictor: Predictor, pieces: Iterable[np.ndarray]) -> "Sizes":
         layout, count = predictor.manifest.layout, 0
         first: dict[int, np.ndarray] = {}
         sums = {level: np.zeros((2, 1, 1)) for level in layout.patches}

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 from raywx.config.training import Step1, Step2
 from raywx.models.arrays import from_arrays, to_arrays
 from raywx.models.downscale.downscaler import Downscaler, LevelNoise, Standardizer
-from raywx.models.network_spec import Networks, NetworkSpec
+from raywx.models.network_spec import DebiasSpec, DownscaleSpec, Networks, NetworkSpec
 from raywx.sphere.regions import Layout
 from raywx.store.history import History, read_pieces
 from raywx.store.storage import Location
@@ -29,28 +29,43 @@ def level_folder(step2: Location, level: int) -> Location:
     return step2 / f"level-{level}"
 
 
-def debias_spec(layout: Layout, variables: int, settings: Step1) -> NetworkSpec:
-    return NetworkSpec(layout, variables, settings, range(1, layout.coarse_level + 1))
+def debias_spec(layout: Layout, variables: int, settings: Step1) -> DebiasSpec:
+    return DebiasSpec(layout, variables, settings, range(1, layout.coarse_level + 1))
 
 
-def downscale_spec(layout: Layout, variables: int, settings: Step2, level: int) -> NetworkSpec:
-    return NetworkSpec(layout, variables, settings, range(level, level + 1))
+def downscale_spec(layout: Layout, variables: int, settings: Step2, level: int) -> DownscaleSpec:
+    return DownscaleSpec(layout, variables, settings, range(level, level + 1))
 
 
-def read_networks(folder: Location, spec: NetworkSpec, own: slice | None = None) -> Networks | None:
-    """The networks of a finished training; None if validation chose the start without them."""
+def read_networks(
+    folder: Location, spec: NetworkSpec, owned: slice | None = None
+) -> Networks | None:
+    """Read the networks of a finished training.
+
+    Args:
+        folder: The training's folder.
+        spec: The networks that were trained.
+        owned: The part of `spec.centers` to read. The default is all.
+
+    Returns:
+        The networks, or None if they did not improve on the linear model.
+
+    Raises:
+        ConfigError: A user's module cannot be imported, or no longer fits the weights.
+    """
     history = History.read(folder / "training.json")
     if not history.best_step:
         return None
-    own = own or slice(0, len(spec.centers))
-    return Networks(
-        spec, own, read_pieces(folder / "networks", history.pieces, spec.group_range(own))
-    )
+    owned = owned or slice(0, len(spec.centers))
+    weights = read_pieces(folder / "networks", history.pieces, spec.group_range(owned))
+    spec.require_matching(weights, folder / "networks")
+    return Networks(spec, owned, weights)
 
 
 def read_downscaler(
     folder: Location, layout: Layout, variables: int, settings: Step2
 ) -> Downscaler:
+    """Read all of Step 2 from its folder."""
     ridges, networks, noises = {}, {}, {}
     for level in layout.fine_levels:
         files = level_folder(folder, level)

@@ -1,7 +1,7 @@
-"""Both steps, synthesis and calibration, on any stretch of a member.
+"""Apply both steps, synthesis and calibration to any stretch of a member's times.
 
-A stretch is computed from its own times and a bounded margin of their neighbors. So the result
-does not depend on how time is cut up, nor on who computes which stretch.
+A stretch is computed from its own times and a bounded margin on each side. So the result does not
+depend on how time is cut into stretches, nor on which worker computes them.
 """
 
 from bisect import bisect_left
@@ -32,30 +32,51 @@ Read = Callable[[int, int], np.ndarray]
 
 @dataclass(frozen=True)
 class Stretch:
-    """Step 1's result, (center, variable, time), over some times of which `keep` were asked for."""
+    """Step 1's result on some times. The arrays are coarse coefficients (center, variable, time).
+
+    Attributes:
+        times: The times that were asked for, with the margins that later stages need.
+        keep: The part of `times` that was asked for.
+        raw: The GCM.
+        debiased: The debiased GCM, without its trend.
+        slow: The trend, which is added last of all. At the coarsest levels a change of climate is
+            many times the weather, and Step 2 would extrapolate it into false fine scales.
+    """
 
     times: TimeAxis
     keep: slice
     raw: np.ndarray
-    debiased: np.ndarray  # without the slow signal
-    # It is added last of all. At the coarsest levels a change of climate is many times the weather,
-    # and Step 2, were it to read that, would extrapolate it into false fine scales.
+    debiased: np.ndarray
     slow: np.ndarray
 
 
 class Predictor:
-    """A model's parts, each read when it is first needed."""
+    """A trained model. Its parts are read when they are first needed.
+
+    Args:
+        root: The run folder.
+        manifest: The model's description, which names the folders of its parts.
+        device: Where the networks run.
+
+    Raises:
+        ConfigError: The model needs a user's module that cannot be imported or has changed.
+    """
 
     def __init__(self, root: Location, manifest: Manifest, device: torch.device) -> None:
         self.root, self.manifest, self.device = root, manifest, device
         self.synthesis = Synthesis(manifest.layout, *manifest.grid, manifest.wind_sources)
         self._calibrations: dict[Stage, Calibration | None] = {}
+        # Parts with a user's module are read now, so that a missing one is reported on loading.
+        if manifest.step1.network is not None:
+            _ = self._networks
+        if manifest.step2.network is not None and "step2" in manifest.parts:
+            _ = self.downscaler
 
     def _folder(self, part: str) -> Location:
         return self.root / self.manifest.parts[part]
 
     @cached_property
-    def _start(self) -> LinearCorrection:
+    def _linear_correction(self) -> LinearCorrection:
         return parts.read_fitted(LinearCorrection, self._folder("step1"), "start")
 
     @cached_property
@@ -70,7 +91,7 @@ class Predictor:
         return parts.read_downscaler(self._folder("step2"), m.layout, len(m.variables), m.step2)
 
     @cached_property
-    def _extent(self) -> TrainingRange:
+    def _training_range(self) -> TrainingRange:
         return parts.read_fitted(TrainingRange, self._folder("debiased"), "extent")
 
     @cached_property
@@ -93,40 +114,53 @@ class Predictor:
         return self._calibrations[stage]
 
     def debias(self, read: Read, times: TimeAxis, start: int, stop: int, stage: Stage) -> Stretch:
-        """Step 1 from `start` to `stop`, with the margins that `stage` needs."""
+        """Apply Step 1 to some of a member's times.
+
+        Args:
+            read: Reads the member's coarse coefficients between two time indices.
+            times: All the member's times.
+            start: The first index wanted.
+            stop: The index after the last one wanted.
+            stage: The stage that the result is for. "full" needs a longer margin.
+        """
         settings = self.manifest.step1
-        reach = trend_half_width(settings.trend_days, times.step) if settings.closed_form else 0
-        opening, _ = _segment(times, start)
-        _, closing = _segment(times, stop - 1)
-        first = max(
-            start - FILTER_REACH - (self.downscaler.history if stage == "full" else 0), opening
+        half_width = (
+            trend_half_width(settings.trend_days, times.step) if settings.closed_form else 0
         )
-        last = min(stop + FILTER_REACH, closing)
-        # The LSTM's windows count from the segment's opening. The one before `first` is thrown
-        # away: it gives the next its burn-in, clear of the filter's edge.
-        low = opening + max((first - opening) // WINDOW - 1, 0) * WINDOW
-        high = min(last + FILTER_REACH, closing)
-        ends = times.seconds[[low, high - 1]] + np.array([-reach, reach + 1]) * times.step
+        segment_start, _ = _segment(times, start)
+        _, segment_stop = _segment(times, stop - 1)
+        first = max(
+            start - FILTER_REACH - (self.downscaler.history if stage == "full" else 0),
+            segment_start,
+        )
+        last = min(stop + FILTER_REACH, segment_stop)
+        # The networks' windows are counted from the start of the gap-free segment. The one before
+        # `first` is discarded: it gives the next window its burn-in, clear of the filter's edge.
+        window = self._networks.spec.window if self._networks else WINDOW
+        low = segment_start + max((first - segment_start) // window - 1, 0) * window
+        high = min(last + FILTER_REACH, segment_stop)
+        ends = times.seconds[[low, high - 1]] + np.array([-half_width, half_width + 1]) * times.step
         begin, end = map(int, np.searchsorted(times.seconds, ends))
 
         raw = read(begin, end)
-        z, slow = self._start.standardise(
-            raw, times[begin:end], reach, slice(low - begin, high - begin)
+        z, slow = self._linear_correction.standardise(
+            raw, times[begin:end], half_width, slice(low - begin, high - begin)
         )
         if networks := self._networks:
-            everyone = np.arange(len(z))
+            all_centers = np.arange(len(z))
+            # The residual connection, as in training.
             z[networks.spec.centers] += networks.increments(
-                z, everyone, times[low:high], self.device
+                z, all_centers, times[low:high], self.device
             )
         inner, kept = slice(first - low, last - low), times[first:last]
-        debiased = self._start.restore(z[..., inner], kept)
+        debiased = self._linear_correction.restore(z[..., inner], kept)
         keep = slice(start - first, stop - first)
         return Stretch(
             kept, keep, raw[..., first - begin : last - begin], debiased, slow[..., inner]
         )
 
     def downscale(self, stretch: Stretch, keys: Sequence[Key]) -> Iterator[np.ndarray]:
-        """All levels (center, variable, time) for each key, the fine ones at calibrated sizes."""
+        """Apply Step 2. Yield all levels (center, variable, time) for each noise key."""
         layout, mean = self.manifest.layout, self.downscaler.units.mean
         for result in self.downscaler(stretch.debiased, stretch.times, keys, self.device):
             for level, gain in self._gains.items():
@@ -137,7 +171,16 @@ class Predictor:
     def fields(
         self, stretch: Stretch, stage: Stage, keys: Sequence[Key] = ()
     ) -> Iterator[np.ndarray]:
-        """Fields (point, variable, time): the debiased one, or a full one for each key."""
+        """Yield calibrated fields (point, variable, time) on the output grid, at the kept times.
+
+        Args:
+            stretch: The result of `debias`.
+            stage: "debiased" yields one field, and "full" one for each key.
+            keys: The (seed, member) of each realisation's noise.
+
+        Raises:
+            InputError: The output overflows, because the GCM's values are far too large.
+        """
         calibration = self._calibration(stage)
         slow = self.synthesis(stretch.slow[..., stretch.keep])
         results = self.downscale(stretch, keys) if stage == "full" else iter([stretch.debiased])
@@ -157,7 +200,7 @@ class Predictor:
     def outputs(
         self, stretch: Stretch, stage: Stage, keys: Sequence[Key] = ()
     ) -> Iterator[np.ndarray]:
-        """`fields`, with the wind speed after any winds."""
+        """Yield `fields`, with the wind speed appended if the model derives winds."""
         for fields in self.fields(stretch, stage, keys):
             yield with_speed(fields) if self.manifest.winds else fields
 
@@ -166,12 +209,13 @@ class Predictor:
         return self.synthesis(raw)[:, : raw.shape[1]]
 
     def excess(self, stretch: Stretch) -> RangeExceedance:
+        """Measure how far the GCM goes beyond the training range in a stretch."""
         fields = self.raw_fields(stretch.raw[..., stretch.keep])
-        return self._extent.excess(fields, stretch.times[stretch.keep])
+        return self._training_range.excess(fields, stretch.times[stretch.keep])
 
 
 def with_speed(fields: np.ndarray) -> np.ndarray:
-    """(..., variable, ...) on axis 1, ending in u and v, with the speed appended."""
+    """Append the wind speed on axis 1, whose last two variables are u and v."""
     return np.concatenate([fields, np.hypot(fields[:, -2:-1], fields[:, -1:])], axis=1)
 
 
@@ -190,7 +234,7 @@ _open: dict[tuple[str, str, str], Predictor] = {}
 
 
 def open_predictor(root: Location, manifest: Manifest, device: torch.device) -> Predictor:
-    """The chain of a manifest, kept between one worker's tasks. Parts never change once named."""
+    """Return a predictor, reused between a worker's tasks. Stored parts never change."""
     key = root.url, manifest.model_dump_json(), str(device)
     if key not in _open:
         _open.clear()

@@ -9,13 +9,21 @@ from raywx.data.split import Seasons
 from raywx.data.times import TimeAxis
 from raywx.inference.manifest import Manifest
 
-# A long run passes a short one's records all the time. Twice as much is worth a warning.
+# A long run often exceeds a short run's extremes, so only twice their size draws a warning.
 REPORTED_RATIO = 2.0
 
 
 @dataclass(frozen=True)
 class RangeExceedance:
-    """Anomalies as multiples of the largest in training: how many times pass, and the largest."""
+    """How far some times go beyond the training range. Two of these can be added.
+
+    Attributes:
+        count: The number of times with a ratio above `REPORTED_RATIO`.
+        ratio: The largest anomaly, as a multiple of the largest at its point in training.
+        point: The grid point of that anomaly.
+        variable: The index of its variable.
+        time: Its date.
+    """
 
     count: int = 0
     ratio: float = 0.0
@@ -44,7 +52,7 @@ class TrainingRange:
 
     @classmethod
     def merged(cls, parts: Iterable[tuple["TrainingRange", int]]) -> "TrainingRange":
-        """From extents, each with its number of times."""
+        """Merge the ranges of several periods, each given with its number of times."""
         others = iter(parts)
         total, count = next(others)
         for other, more in others:
@@ -54,6 +62,7 @@ class TrainingRange:
         return total
 
     def excess(self, fields: np.ndarray, times: TimeAxis) -> RangeExceedance:
+        """Compare coarse fields (point, variable, time) with this range."""
         anomalies, tiny = fields - self.mean, np.float32(1e-30)
         ratio = np.maximum(
             anomalies / (self.high - self.mean + tiny), anomalies / (self.low - self.mean - tiny)

@@ -1,1 +1,1 @@
-"""The closed-form start, the networks, the noise and the losses. No Ray and no files."""
+"""The linear models, the networks, the noise and the losses. They use no Ray and no files."""

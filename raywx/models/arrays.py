@@ -1,4 +1,7 @@
-"""Fitted models are dataclasses of arrays. These functions name, join and cut those arrays."""
+"""Fitted models are dataclasses of arrays. These functions store, join and cut them.
+
+Field names become the keys in stored files, so the fields of a stored model cannot be renamed.
+"""
 
 import dataclasses
 import typing
@@ -31,12 +34,12 @@ def from_arrays(kind: type[Fitted], arrays: Mapping[str, np.ndarray], prefix: st
 
 
 def join(parts: Sequence[Fitted]) -> Fitted:
-    """One model from those of consecutive ranges of series."""
+    """Join the models of consecutive ranges of series into one."""
     arrays = [to_arrays(part) for part in parts]
     joined = {name: np.concatenate([a[name] for a in arrays]) for name in arrays[0]}
     return from_arrays(type(parts[0]), joined)
 
 
 def select(model: Fitted, series: np.ndarray | slice) -> Fitted:
-    """The model of some of its series."""
+    """Return the model of some of the series."""
     return from_arrays(type(model), {name: a[series] for name, a in to_arrays(model).items()})

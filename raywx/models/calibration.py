@@ -1,9 +1,9 @@
-"""The last step, at grid points, where users look and where synthesis may have undone a match.
+"""Calibrate the output at grid points, because synthesis can undo a match made in wavelet space.
 
-    z = (field - mean(t)) / scale(t)            by the output's own climatology
-    field = mean(t) + offset + scale(t) * (taps * rising_map(z))
+    z = (field - mean(t)) / scale(t)            with the output's own climatology
+    field = mean(t) + scale(t) * (offset + filter(monotonic_map(z)))
 
-Offset, map and filter are each restrained: applied only as far as they stand out from chance.
+The offset, the map and the filter are each shrunk by as much as sampling noise explains them.
 """
 
 from collections.abc import Sequence
@@ -23,30 +23,34 @@ from raywx.models.debias.linear import (
     tapered_segments,
     zero_phase_taps,
 )
-from raywx.models.debias.shrinkage import Average, support
+from raywx.models.debias.shrinkage import Average, signal_fraction
 
 _KNOTS = 13
 _FLATTEST = 0.2  # the least slope, so that a larger event always stays larger
-# Step 1 has used the same reference already, so most of what is left is chance. This did best on
-# held-out parts of the SPEEDY and GFS training periods.
+# Step 1 has used the same reference already, so most of what is left is sampling noise. This value
+# did best on held-out parts of the SPEEDY and GFS training periods.
 _NOISE_MULTIPLIER = 2.0
 _OFFSET, _SCALE, _SHIFTS, _GAINS = 0, 1, slice(2, 2 + _KNOTS), slice(2 + _KNOTS, None)
 
 
 @dataclass(frozen=True)
 class Draft:
-    """What each (point, variable) says by itself.
+    """The corrections of each (point, variable), before shrinkage.
 
-    `wanted` is the reference's statistics less the output's: the mean, the log scale, the
-    quantiles of the shape, and the log of the relative amplitude by frequency. `chance` is a sample
-    of their error, from split halves.
+    Attributes:
+        climatology: The output's seasonal mean and scale.
+        knots: The quantiles of the standardised output.
+        power: Its relative power at each frequency.
+        correction: The reference's statistics minus the output's: the mean, the log scale, the
+            standardised quantiles, and the log of the relative amplitude at each frequency.
+        sampling_error: One sample of the correction's error, from two halves of the times.
     """
 
     climatology: Climatology
     knots: np.ndarray
     power: np.ndarray
-    wanted: np.ndarray
-    chance: np.ndarray
+    correction: np.ndarray
+    sampling_error: np.ndarray
 
     @classmethod
     def fit(cls, output: Sequence[Series], reference: Series, harmonics: int) -> "Draft":
@@ -54,18 +58,27 @@ class Draft:
         fewest = min(reference.compared.sum(), sum(m.compared.sum() for m in output))
         normal = NormalDist()
         edge = normal.inv_cdf(max(3 / fewest, 1e-4))
-        levels = [normal.cdf(edge * x) for x in np.linspace(1, -1, _KNOTS)]
-        own, members = standardised(output, harmonics, 0, None)
-        z = (reference.values - own.mean_at(reference.times)) / own.scale_at(reference.times)
-        made = _statistics(members, levels)
-        wanted = _statistics(
-            [Series(z, reference.times, reference.compared, reference.known)], levels
+        probabilities = [normal.cdf(edge * x) for x in np.linspace(1, -1, _KNOTS)]
+        climatology, members = standardised(output, harmonics, 0, None)
+        z = (reference.values - climatology.mean_at(reference.times)) / climatology.scale_at(
+            reference.times
         )
-        whole, odd, even = wanted - made
+        output_statistics = _statistics(members, probabilities)
+        reference_statistics = _statistics(
+            [Series(z, reference.times, reference.compared, reference.known)], probabilities
+        )
+        whole, odd, even = reference_statistics - output_statistics
         knots = (
-            made[0][..., _OFFSET, None] + np.exp(made[0][..., _SCALE, None]) * made[0][..., _SHIFTS]
+            output_statistics[0][..., _OFFSET, None]
+            + np.exp(output_statistics[0][..., _SCALE, None]) * output_statistics[0][..., _SHIFTS]
         )
-        return cls(own, knots, np.exp(2 * made[0][..., _GAINS]), whole, (odd - even) / 2)
+        return cls(
+            climatology,
+            knots,
+            np.exp(2 * output_statistics[0][..., _GAINS]),
+            whole,
+            (odd - even) / 2,
+        )
 
 
 @dataclass(frozen=True)
@@ -83,27 +96,34 @@ class Calibration:
     taps: np.ndarray
 
     @classmethod
-    def restrained(cls, draft: Draft, average: Average) -> "Calibration":
-        """From the draft of all points."""
+    def restrained(cls, estimate: Draft, average: Average) -> "Calibration":
+        """Shrink the corrections of all points. `average` smooths an array in space."""
 
-        def held(wanted: np.ndarray, chance: np.ndarray) -> np.ndarray:
-            return wanted * support(average(wanted**2), _NOISE_MULTIPLIER * average(chance**2))
+        def shrink(correction: np.ndarray, sampling_error: np.ndarray) -> np.ndarray:
+            return correction * signal_fraction(
+                average(correction**2), _NOISE_MULTIPLIER * average(sampling_error**2)
+            )
 
-        applied = held(draft.wanted, draft.chance)
-        # Synthesis gives neighbors the same faults of shape, which together they show far better.
-        wanted, chance = draft.wanted[..., _SHIFTS], draft.chance[..., _SHIFTS]
-        wide, wide_chance = average(wanted), average(chance)
-        shifts = held(wide, wide_chance) + held(wanted - wide, chance - wide_chance)
-        knots = draft.knots + np.float32(1e-4) * np.arange(_KNOTS, dtype=np.float32)
+        applied = shrink(estimate.correction, estimate.sampling_error)
+        # Synthesis distorts nearby distributions alike, so their average is much less noisy.
+        correction, sampling_error = (
+            estimate.correction[..., _SHIFTS],
+            estimate.sampling_error[..., _SHIFTS],
+        )
+        regional, regional_error = average(correction), average(sampling_error)
+        shifts = shrink(regional, regional_error) + shrink(
+            correction - regional, sampling_error - regional_error
+        )
+        knots = estimate.knots + np.float32(1e-4) * np.arange(_KNOTS, dtype=np.float32)
         floor = _FLATTEST * knots
         images = np.maximum.accumulate(knots + shifts - floor, axis=-1) + floor
 
         # The filter only moves variance between frequencies; the total is estimated better alone.
         gain = np.exp(applied[..., _GAINS])
-        weights = draft.power * ([1] + [2] * (SEGMENT // 2 - 1) + [1])
+        weights = estimate.power * ([1] + [2] * (SEGMENT // 2 - 1) + [1])
         moved = np.average(gain**2, axis=-1, weights=weights, keepdims=True)
         taps = zero_phase_taps(gain * np.exp(applied[..., _SCALE, None]) / np.sqrt(moved))
-        return cls(draft.climatology, applied[..., _OFFSET, None], knots, images - knots, taps)
+        return cls(estimate.climatology, applied[..., _OFFSET, None], knots, images - knots, taps)
 
     def __call__(self, fields: np.ndarray, times: TimeAxis) -> np.ndarray:
         """Calibrate (point, variable, time)."""
@@ -120,7 +140,7 @@ class Calibration:
         return mean + scale * (self.offset + filter_series(mapped, times, self.taps))
 
 
-def _statistics(members: Sequence[Series], levels: list[float]) -> np.ndarray:
+def _statistics(members: Sequence[Series], probabilities: list[float]) -> np.ndarray:
     """(3, ..., statistic) of all compared times and of their two interleaved halves."""
     z = np.concatenate([m.values[..., m.compared] for m in members], axis=-1)
     mean = z.mean(-1, keepdims=True)
@@ -129,8 +149,8 @@ def _statistics(members: Sequence[Series], levels: list[float]) -> np.ndarray:
     ]
     power = np.abs(scipy.fft.rfft(np.concatenate(segments, axis=-2))) ** 2
 
-    def halves(count: int, block: int) -> list[np.ndarray]:
-        odd = np.arange(count) // max(min(block, count // 4), 1) % 2 == 1
+    def halves(count: int, length: int) -> list[np.ndarray]:
+        odd = np.arange(count) // max(min(length, count // 4), 1) % 2 == 1
         return [odd | ~odd, odd, ~odd]
 
     found = []
@@ -140,7 +160,7 @@ def _statistics(members: Sequence[Series], levels: list[float]) -> np.ndarray:
         part = z[..., steps]
         center, spread = part.mean(-1, keepdims=True), part.std(-1, keepdims=True) + 1e-6
         shape = np.moveaxis(
-            np.quantile((part - center) / spread, levels, -1, method="weibull"), 0, -1
+            np.quantile((part - center) / spread, probabilities, -1, method="weibull"), 0, -1
         )
         spectrum = power[..., pieces, :].mean(-2) + 1e-12
         amplitude = np.log(spectrum / spectrum.mean(-1, keepdims=True)) / 2

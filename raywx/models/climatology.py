@@ -1,4 +1,4 @@
-"""Seasonal means and scales of many series at once, and the slow signal around them."""
+"""Seasonal means and scales of many series at once, and the trend around them."""
 
 from dataclasses import dataclass
 
@@ -8,8 +8,8 @@ from raywx.data.times import TimeAxis
 
 _DIURNAL_HARMONICS = 2
 _TINY = 1e-30
-# Prior size of an annual harmonic, in units of the scatter about it: weak for a cycle of its own,
-# and firmer for a difference from a known cycle, which a short record estimates badly.
+# The prior's width for an annual harmonic, in standard deviations of the residual. It is wide for a
+# series' own cycle, and narrower for a difference from a known cycle, which needs a long record.
 _OWN_CYCLE, _DIFFERENCE = 1.0, 0.2
 
 
@@ -77,20 +77,24 @@ def fit_log_scale(
     extra[..., 0] = np.log(size.mean(-1))
     for _ in range(3):  # Fisher scoring for a log link; absolute values resist outliers
         log = _evaluate(extra, terms)
-        width = _OWN_CYCLE if prior is None else _DIFFERENCE
-        extra = _regress(log + np.minimum(size / np.exp(log), 20) - 1, terms, harmonics, width)
+        prior_width = _OWN_CYCLE if prior is None else _DIFFERENCE
+        extra = _regress(
+            log + np.minimum(size / np.exp(log), 20) - 1, terms, harmonics, prior_width
+        )
     extra[..., 0] += np.log(np.mean((size / np.exp(_evaluate(extra, terms))) ** 2, axis=-1)) / 2
     return base + extra
 
 
-def _regress(values: np.ndarray, terms: np.ndarray, harmonics: int, width: float) -> np.ndarray:
-    """Least squares in which each series' annual terms shrink as far as its data leaves them open.
+def _regress(
+    values: np.ndarray, terms: np.ndarray, harmonics: int, prior_width: float
+) -> np.ndarray:
+    """Fit by least squares, shrinking each series' annual terms as far as they are uncertain.
 
     This is empirical Bayes. With decades of data, or a strong cycle, it changes nothing; with one
     season it stops a harmonic from swinging wildly through the rest of the year.
     """
-    level = values.mean(-1, keepdims=True, dtype=np.float64)
-    flat = (values - level).reshape(-1, values.shape[-1])
+    average = values.mean(-1, keepdims=True, dtype=np.float64)
+    flat = (values - average).reshape(-1, values.shape[-1])
     basis = terms.astype(np.float64)
     gram, moment = basis @ basis.T / basis.shape[1], flat @ basis.T / basis.shape[1]
     # Keeps terms that the sampling cannot see, such as the day's in daily data, at zero.
@@ -99,39 +103,43 @@ def _regress(values: np.ndarray, terms: np.ndarray, harmonics: int, width: float
     if harmonics:
         flat -= fit @ basis
         variance = np.einsum("st,st->s", flat, flat) / flat.shape[1] + _TINY**2
-        memory = np.einsum("st,st->s", flat[:, 1:], flat[:, :-1]) / flat.shape[1] / variance
-        memory = np.clip(memory, 0, 0.99)
-        noise = variance / flat.shape[1] * (1 + memory) / (1 - memory)
+        autocorrelation = (
+            np.einsum("st,st->s", flat[:, 1:], flat[:, :-1]) / flat.shape[1] / variance
+        )
+        autocorrelation = np.clip(autocorrelation, 0, 0.99)
+        noise = variance / flat.shape[1] * (1 + autocorrelation) / (1 - autocorrelation)
         annual = (np.arange(len(gram)) >= 1) & (np.arange(len(gram)) <= 2 * harmonics)
-        spread = prior = width**2 * variance
+        prior_variance = prior = prior_width**2 * variance
         for _ in range(8):
-            inverse = np.linalg.inv(gram + np.diag(annual) * (noise / spread)[:, None, None])
+            inverse = np.linalg.inv(
+                gram + np.diag(annual) * (noise / prior_variance)[:, None, None]
+            )
             fit = np.einsum("sij,sj->si", inverse, moment)
             second = fit**2 + noise[:, None] * np.einsum("sii->si", inverse)
-            spread = (second[:, annual].sum(1) + 2 * prior) / (2 * harmonics + 2)
-    fit[:, 0] += level.reshape(-1)
+            prior_variance = (second[:, annual].sum(1) + 2 * prior) / (2 * harmonics + 2)
+    fit[:, 0] += average.reshape(-1)
     return fit.reshape(*values.shape[:-1], -1).astype(np.float32)
 
 
 def trend_half_width(trend_days: float, step: int) -> int:
-    """Steps to each side that the slow signal averages over."""
+    """Return the steps to each side that the trend averages over, for a `step` in seconds."""
     return round(trend_days * 86400 / step / 2)
 
 
 def trend(
-    anomalies: np.ndarray, times: TimeAxis, reach: int, keep: slice = slice(None)
+    anomalies: np.ndarray, times: TimeAxis, half_width: int, keep: slice = slice(None)
 ) -> np.ndarray:
-    """The running mean of (..., time) over `reach` steps to each side, at the times `keep`.
+    """Return the running mean of (..., time) over `half_width` steps to each side, at `keep`.
 
-    At the end of a record the mean is one-sided. In a record shorter than `reach` it fades to
+    At the end of a record the mean is one-sided. In a record shorter than `half_width` it fades to
     zero, because the mean of a few days is weather and not climate.
     """
     numbers = times.numbers
-    if not reach:
+    if not half_width:
         return np.zeros_like(anomalies[..., keep])
-    low = np.searchsorted(numbers, numbers[keep] - reach)
-    high = np.searchsorted(numbers, numbers[keep] + reach, side="right")
+    low = np.searchsorted(numbers, numbers[keep] - half_width)
+    high = np.searchsorted(numbers, numbers[keep] + half_width, side="right")
     total = np.zeros((*anomalies.shape[:-1], len(numbers) + 1))
     np.cumsum(anomalies, axis=-1, dtype=np.float64, out=total[..., 1:])
     sums = (total.take(high, axis=-1) - total.take(low, axis=-1)).astype(np.float32)
-    return sums / np.maximum(high - low, reach).astype(np.float32)
+    return sums / np.maximum(high - low, half_width).astype(np.float32)

@@ -1,5 +1,6 @@
 """Which centers have networks and what each one reads. Training and inference share this."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,141 +9,236 @@ from itertools import pairwise
 import numpy as np
 import torch
 
-from raywx.config.training import Step1, Step2
+from raywx.config.training import Step1, Step2, Training
 from raywx.data.times import TimeAxis
+from raywx.errors import ConfigError
 from raywx.models.climatology import cycles
-from raywx.models.networks import Inputs, Lstm, Network, Tcn
-from raywx.models.windows import WINDOW, Windows
+from raywx.models.networks import ConeInputs, Lstm, ModuleNetwork, Network, Tcn
+from raywx.models.windows import Windows, kept_steps
 from raywx.sphere import cones as stencils
 from raywx.sphere.regions import Layout
 
 _POSITIONS = 5
 
 
-def cone_rows(cones: np.ndarray, held: np.ndarray, variables: int, features: int) -> np.ndarray:
-    """Rows (center, input) of a table that holds the sorted centers `held`, then some features."""
-    rows = np.searchsorted(held, cones)[..., None] * variables + np.arange(variables)
-    extra = np.tile(len(held) * variables + np.arange(features), (len(cones), 1))
+def cone_rows(
+    cones: np.ndarray, loaded_centers: np.ndarray, variables: int, features: int
+) -> np.ndarray:
+    """Return the rows (center, input) of a `table` that each center reads.
+
+    Args:
+        cones: (center, member of its cone).
+        loaded_centers: The sorted centers whose series the table holds.
+        variables: The number of variables of each center.
+        features: The number of features that follow the series in the table.
+    """
+    rows = np.searchsorted(loaded_centers, cones)[..., None] * variables + np.arange(variables)
+    extra = np.tile(len(loaded_centers) * variables + np.arange(features), (len(cones), 1))
     return np.concatenate([rows.reshape(len(cones), -1), extra], axis=1)
 
 
 def table(series: np.ndarray, features: np.ndarray) -> np.ndarray:
-    """(row, time) from series (center, variable, time) and features (feature, time)."""
+    """Stack series (center, variable, time) and features (feature, time) as (row, time)."""
     return np.concatenate([series.reshape(-1, series.shape[-1]), features])
 
 
 @dataclass(frozen=True)
-class NetworkSpec:
-    """A center's output is its own series plus its network's increment.
+class NetworkSpec(ABC):
+    """The networks of one training: Step 1, or one fine level of Step 2.
 
-    In Step 1 that series is the start's; in Step 2 it is the ridge prediction, or zero.
+    A center's output is its own series plus its network's increment. That sum is the residual
+    connection of the paper's architecture. Slices named `owned` index `centers`.
+
+    Attributes:
+        layout: All centers of the run.
+        variables: The number of variables.
+        settings: The step's section of the config.
+        levels: The wavelet levels that get networks.
     """
 
     layout: Layout
     variables: int
-    settings: Step1 | Step2
+    settings: Training
     levels: range
 
     @cached_property
     def centers(self) -> np.ndarray:
+        """The sorted centers that have networks: those in or near the region."""
         return self.layout.near(self.levels, self.settings.halo)
 
     @cached_property
     def cones(self) -> np.ndarray:
-        """(center, member of the cone)"""
-        if isinstance(self.settings, Step1):
-            return stencils.debias_cones(self.layout, self.centers)
-        level = self.levels.start
-        above = stencils.downscale_cones(self.layout, level)
-        above = above[self.centers - self.layout.span(level).start]
-        return np.column_stack([self.centers, above]) if self.settings.closed_form else above
+        """(center, member of its cone): the centers whose series each network reads."""
+        return self._cones()
 
     @cached_property
     def static(self) -> np.ndarray:
-        """(center, input): a shared network is told where it is."""
+        """(center, input): each center's position, which only a shared network needs."""
         where = stencils.positions(self.layout, self.centers)
         return where[:, : _POSITIONS if self.settings.share_weights else 0]
 
     @cached_property
     def groups(self) -> np.ndarray:
-        """Which set of weights each center uses."""
+        """The group of weights that each center uses: its own, or that of its level."""
         if self.settings.share_weights:
             return np.unique(self.layout.level[self.centers], return_inverse=True)[1]
         return np.arange(len(self.centers))
 
-    @property
-    def _cycles(self) -> tuple[int, int]:
-        if isinstance(self.settings, Step1):
-            return int(self.settings.seasonal), 0
-        return int(self.settings.closed_form), int(self.settings.closed_form)
-
     @cached_property
     def network(self) -> Network:
+        """The module that the config names, or else the step's built-in network."""
         inputs = self.cones.shape[1] * self.variables + 2 * sum(self._cycles) + self.static.shape[1]
-        if isinstance(self.settings, Step1):
-            return Lstm(inputs, self.variables, self.settings.hidden)
-        return Tcn(inputs, self.variables, self.settings.channels, self.settings.blocks)
+        if self.settings.network is not None:
+            return ModuleNetwork(self.settings.network, inputs, self.variables)
+        return self._built_in(inputs)
 
     @property
     def window(self) -> int:
-        """Kept steps in a window. A TCN's output does not depend on it."""
-        return WINDOW * min(-(-self.network.burn_in // 16), 4)
+        """The steps of output in a window."""
+        return kept_steps(self.network.burn_in)
 
-    def saturate(self, series: np.ndarray) -> np.ndarray:
-        """Bound a TCN's inputs at 12 standard deviations.
+    @property
+    def seasonal_quantiles(self) -> bool:
+        """Whether the quantile loss compares each season as well as the whole year."""
+        return False
 
-        Its increment is then bounded, as an LSTM's is by nature, and an event far beyond the
-        training range is carried by the linear part alone.
-        """
-        return series if isinstance(self.settings, Step1) else series.clip(-12, 12)
+    @property
+    def windows_on_dates(self) -> bool:
+        """Whether inference starts its windows at fixed dates, and not at its first time."""
+        return False
+
+    @property
+    def history(self) -> int:
+        """The most earlier steps that an output depends on."""
+        return self.network.burn_in + (self.window - 1 if self.windows_on_dates else 0)
+
+    @abstractmethod
+    def _cones(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def _built_in(self, inputs: int) -> Network: ...
+
+    @property
+    @abstractmethod
+    def _cycles(self) -> tuple[int, int]:
+        """The numbers of annual and of diurnal harmonics among the inputs."""
+
+    def clip_inputs(self, series: np.ndarray) -> np.ndarray:
+        """Clip standardised series to the network's `input_limit`."""
+        limit = self.network.input_limit
+        return series if limit is None else series.clip(-limit, limit)
+
+    def require_matching(self, weights: Mapping[str, np.ndarray], source: object) -> None:
+        """Raise a ConfigError if the weights read from `source` belong to another architecture."""
+        if mismatch := self.network.mismatch(weights):
+            raise ConfigError(
+                f"{source}: does not fit the network {self.settings.network or '(built in)'}: "
+                f"{mismatch}; restore the class as it was trained, or rename it to train anew"
+            )
 
     def features(self, times: TimeAxis) -> np.ndarray:
-        """(feature, time): the season and the hour, as far as the networks get them."""
+        """(feature, time): the harmonics of the season and the hour that the networks read."""
         return cycles(times, *self._cycles)
 
-    def rows(self, own: slice, held: np.ndarray) -> np.ndarray:
-        """What the networks `own` read from a table of the centers `held`."""
-        return cone_rows(self.cones[own], held, self.variables, 2 * sum(self._cycles))
+    def rows(self, owned: slice, loaded_centers: np.ndarray) -> np.ndarray:
+        """Return the rows that the networks `owned` read from a table of `loaded_centers`."""
+        return cone_rows(self.cones[owned], loaded_centers, self.variables, 2 * sum(self._cycles))
 
-    def needs(self, own: slice) -> np.ndarray:
-        """The sorted centers whose series the networks `own` read or add to."""
-        return np.union1d(self.cones[own], self.centers[own])
+    def needs(self, owned: slice) -> np.ndarray:
+        """Return the sorted centers whose series the networks `owned` read or add to."""
+        return np.union1d(self.cones[owned], self.centers[owned])
 
-    def by_level(self, own: slice) -> list[slice]:
-        """`own`, cut where the level changes."""
-        levels = self.layout.level[self.centers[own]]
+    def by_level(self, owned: slice) -> list[slice]:
+        """Cut `owned` where the wavelet level changes."""
+        levels = self.layout.level[self.centers[owned]]
         edges = [0, *(np.flatnonzero(np.diff(levels)) + 1).tolist(), len(levels)]
-        return [slice(own.start + a, own.start + b) for a, b in pairwise(edges)]
+        return [slice(owned.start + a, owned.start + b) for a, b in pairwise(edges)]
 
-    def group_range(self, own: slice) -> slice:
-        """The sets of weights that the networks `own` use."""
-        return slice(int(self.groups[own.start]), int(self.groups[own.stop - 1]) + 1)
+    def group_range(self, owned: slice) -> slice:
+        """Return the groups of weights that the networks `owned` use."""
+        return slice(int(self.groups[owned.start]), int(self.groups[owned.stop - 1]) + 1)
 
     def seeds(self, groups: slice, seed: int) -> list[int]:
-        """One seed for each set of weights, from the center or level that it belongs to."""
+        """Return a seed for each group, from its center or level, and never from its shard."""
         first = self.centers[np.searchsorted(self.groups, np.arange(groups.start, groups.stop))]
         owners = self.layout.level[first] if self.settings.share_weights else first
         return [(seed << 28) | (self.levels.stop << 24) | int(owner) for owner in owners]
 
 
 @dataclass(frozen=True)
+class DebiasSpec(NetworkSpec):
+    """Step 1. The networks add to the standardised output of the linear correction."""
+
+    settings: Step1
+
+    @property
+    def seasonal_quantiles(self) -> bool:
+        return self.settings.seasonal
+
+    def _cones(self) -> np.ndarray:
+        return stencils.debias_cones(self.layout, self.centers)
+
+    def _built_in(self, inputs: int) -> Network:
+        return Lstm(inputs, self.variables, self.settings.hidden)
+
+    @property
+    def _cycles(self) -> tuple[int, int]:
+        return int(self.settings.seasonal), 0
+
+
+@dataclass(frozen=True)
+class DownscaleSpec(NetworkSpec):
+    """One level of Step 2. The networks add to the ridge regression's prediction, or to zero."""
+
+    settings: Step2
+
+    @property
+    def windows_on_dates(self) -> bool:
+        # A recurrent network's output depends on where its window starts, and that must not depend
+        # on how a run is cut into chunks. In Step 1, the predictor itself aligns the windows.
+        return not self.network.finite_memory
+
+    def _cones(self) -> np.ndarray:
+        level = self.levels.start
+        above = stencils.downscale_cones(self.layout, level)
+        above = above[self.centers - self.layout.span(level).start]
+        return np.column_stack([self.centers, above]) if self.settings.closed_form else above
+
+    def _built_in(self, inputs: int) -> Network:
+        return Tcn(inputs, self.variables, self.settings.channels, self.settings.blocks)
+
+    @property
+    def _cycles(self) -> tuple[int, int]:
+        return int(self.settings.closed_form), int(self.settings.closed_form)
+
+
+@dataclass(frozen=True)
 class Networks:
-    """Trained networks for the centers `own` of a wiring. Weights start at their first group."""
+    """Trained networks for the centers `owned` of a spec. `weights` start at their first group."""
 
     spec: NetworkSpec
-    own: slice
+    owned: slice
     weights: Mapping[str, np.ndarray]
 
     def increments(
-        self, series: np.ndarray, held: np.ndarray, times: TimeAxis, device: torch.device
+        self, series: np.ndarray, loaded_centers: np.ndarray, times: TimeAxis, device: torch.device
     ) -> np.ndarray:
-        """(center, variable, time), from the series (center, variable, time) of `held`."""
-        spec, needs = self.spec, self.spec.needs(self.own)
-        windows = Windows.cut([(times, None)], spec.window, spec.network.burn_in)
-        inputs = spec.saturate(series[np.searchsorted(held, needs)])
+        """Return what the networks add to their centers' series, as (center, variable, time).
+
+        Args:
+            series: Standardised series (center, variable, time).
+            loaded_centers: The sorted centers of `series`. They must include `spec.needs(owned)`.
+            times: The times of `series`.
+            device: Where the networks run.
+        """
+        spec, needs = self.spec, self.spec.needs(self.owned)
+        windows = Windows.cut(
+            [(times, None)], spec.window, spec.network.burn_in, on_dates=spec.windows_on_dates
+        )
+        inputs = spec.clip_inputs(series[np.searchsorted(loaded_centers, needs)])
         folded = torch.from_numpy(windows.fold(table(inputs, spec.features(times)))).to(device)
-        first, outputs = spec.group_range(self.own).start, []
-        for block in spec.by_level(self.own):
+        first, outputs = spec.group_range(self.owned).start, []
+        for block in spec.by_level(self.owned):
             groups = spec.group_range(block)
             weights = {
                 name: torch.from_numpy(array[groups.start - first : groups.stop - first]).to(device)
@@ -150,6 +246,6 @@ class Networks:
             }
             rows = torch.tensor(spec.rows(block, needs), device=device)
             static = torch.tensor(spec.static[block], device=device)
-            output, _ = spec.network.forward(weights, Inputs(folded, rows, static))
+            output, _ = spec.network.forward(weights, ConeInputs(folded, rows, static))
             outputs.append(windows.unfold(output.cpu().numpy()))
         return np.concatenate(outputs)

@@ -1,4 +1,4 @@
-"""Time folded into windows, so that a recurrence becomes a batch."""
+"""Cut time into windows, so that a long recurrence becomes a batch of short ones."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,13 @@ import numpy as np
 
 from raywx.data.times import TimeAxis
 
-WINDOW = 64  # steps that one window of the LSTM keeps
+WINDOW = 64  # the steps of output in the shortest window
+LONGEST_BURN_IN = 128
+
+
+def kept_steps(burn_in: int) -> int:
+    """Return the steps of output in a window. A longer burn-in is spread over a longer window."""
+    return WINDOW * min(max(-(-burn_in // 16), 1), 4)
 
 
 @dataclass(frozen=True)
@@ -23,15 +29,29 @@ class Windows:
 
     @classmethod
     def cut(
-        cls, members: Sequence[tuple[TimeAxis, np.ndarray | None]], kept: int, burn_in: int
+        cls,
+        members: Sequence[tuple[TimeAxis, np.ndarray | None]],
+        kept: int,
+        burn_in: int,
+        *,
+        on_dates: bool = False,
     ) -> "Windows":
-        """Windows that tile the times of each (times, mask)."""
+        """Return windows that tile the chosen times of some members.
+
+        Args:
+            members: Each member's times, and a mask of those to cover (None for all).
+            kept: The steps of output in a window.
+            burn_in: The steps of context before them.
+            on_dates: Start windows at fixed dates, wherever the times begin. The first window
+                then begins with padding. This is for inference, and takes no masks.
+        """
         parts, offset = [], 0
         for times, mask in members:
             openings = np.array([start for start, _ in times.unbroken()])
             for start, stop in times.unbroken(mask):
                 earliest = openings[np.searchsorted(openings, start, side="right") - 1]
-                index = np.arange(-burn_in, kept)[:, None] + np.arange(start, stop, kept)
+                first = start - int(times.numbers[start]) % kept if on_dates else start
+                index = np.arange(-burn_in, kept)[:, None] + np.arange(first, stop, kept)
                 parts.append(np.where((index >= earliest) & (index < stop), index + offset, -1))
             offset += len(times)
         return cls(np.concatenate(parts, axis=1), burn_in)

@@ -1,4 +1,4 @@
-"""Step 1: fit the closed-form start for every coarse center, then train the region's networks."""
+"""Step 1: fit the linear correction for every coarse center, then train the region's networks."""
 
 from dataclasses import replace
 from functools import partial
@@ -18,7 +18,7 @@ from raywx.inference.parts import (
 from raywx.models.arrays import join, select
 from raywx.models.climatology import Climatology, trend_half_width
 from raywx.models.debias.linear import LinearCorrection, Series
-from raywx.models.debias.shrinkage import NEIGHBORHOOD, Estimate, on_grids
+from raywx.models.debias.shrinkage import NEIGHBORHOOD, CorrectionEstimate, on_grids
 from raywx.models.downscale.downscaler import Standardizer
 from raywx.pipeline.plan import Plan
 from raywx.store.history import History
@@ -26,39 +26,65 @@ from raywx.store.wavelets import center_chunks
 from raywx.training.coordinator import settled, train
 from raywx.training.tasks import DebiasTask, Member, by_chunk
 
+# The stored names of the linear correction, before and after `_restore_moments`.
+_UNADJUSTED, _FINAL = "bare-start", "start"
+
 
 def step1(plan: Plan, pool: WorkerPool) -> None:
+    """Train the debiasing model. A phase whose result is already stored is skipped.
+
+    1. Fit the model's linear correction on the training and validation times, with shrinkage.
+    2. Fit a second linear correction on the training times alone, and train the networks on its
+       output. Validation then scores times that no part of the model has seen.
+    3. Adjust the first correction, so that the networks change no center's mean or variance.
+    4. Mark the step as done, and remove the unadjusted correction.
+
+    Args:
+        plan: The config with its prepared inputs.
+        pool: The workers, which do the fitting and the training.
+
+    Raises:
+        InputError: A variable is constant in time.
+        TrainingError: The loss is not finite.
+    """
     folder = plan.folder("step1")
-    if (folder / "done").exists():
-        return
-    if not arrays_file(folder, "bare-start").exists():
-        write_fitted(folder, "bare-start", _final_start(plan, pool))
-    if not settled(folder, "step 1", plan.config.step1):
-        train(problem(plan, pool), pool, plan.config.resources, folder)
-    write_fitted(
-        folder,
-        "start",
-        _restore_moments(plan, pool, read_fitted(LinearCorrection, folder, "bare-start")),
-    )
-    (folder / "done").write(b"")
-    arrays_file(folder, "bare-start").remove()
+    if not (folder / "done").exists():
+        if not arrays_file(folder, _UNADJUSTED).exists():
+            write_fitted(folder, _UNADJUSTED, _fit_linear_correction(plan, pool))
+        if not settled(folder, "step 1", plan.config.step1):
+            train(problem(plan, pool), pool, plan.config.resources, folder)
+        unadjusted = read_fitted(LinearCorrection, folder, _UNADJUSTED)
+        write_fitted(folder, _FINAL, _restore_moments(plan, pool, unadjusted))
+        (folder / "done").write(b"")
+    if arrays_file(folder, _UNADJUSTED).exists():
+        arrays_file(folder, _UNADJUSTED).remove()
 
 
 def problem(plan: Plan, pool: WorkerPool) -> DebiasTask:
-    """What the shards train on. Its start is a second fit, blind to the validation times."""
+    """Return the shards' task, with a linear correction fitted on the training times alone."""
     config = plan.config
     spec = debias_spec(plan.layout, len(config.variables), config.step1)
-    held = spec.needs(slice(0, len(spec.centers)))
+    loaded_centers = spec.needs(slice(0, len(spec.centers)))
     fits = pool.map(
-        None, partial(_fit_on_train_split, plan), [held[part] for part in by_chunk(held)]
+        None,
+        partial(_fit_on_train_split, plan),
+        [loaded_centers[part] for part in by_chunk(loaded_centers)],
     )
-    start, units = join([fit[0] for fit in fits]), join([fit[1] for fit in fits])
+    correction, standardizer = join([fit[0] for fit in fits]), join([fit[1] for fit in fits])
     return DebiasTask(
-        spec, config.seed, plan.gcm, "step 1", plan.reference, held, start, units, _reach(plan)
+        spec,
+        config.seed,
+        plan.gcm,
+        "step 1",
+        plan.reference,
+        loaded_centers,
+        correction,
+        standardizer,
+        _trend_half_width(plan),
     )
 
 
-def _reach(plan: Plan) -> int:
+def _trend_half_width(plan: Plan) -> int:
     settings = plan.config.step1
     return (
         trend_half_width(settings.trend_days, plan.reference.times.step)
@@ -67,33 +93,38 @@ def _reach(plan: Plan) -> int:
     )
 
 
-def _final_start(plan: Plan, pool: WorkerPool) -> LinearCorrection:
-    """The model's start, for every coarse center. It learns from the validation times too."""
+def _fit_linear_correction(plan: Plan, pool: WorkerPool) -> LinearCorrection:
+    """Fit the model's correction for every coarse center, on training and validation times."""
     layout = plan.layout.coarse
     chunks = center_chunks(len(layout))
     if not plan.config.step1.closed_form:
         return join(
-            [start for start, _ in pool.map(None, partial(_fit_on_train_split, plan), chunks)]
+            [
+                correction
+                for correction, _ in pool.map(None, partial(_fit_on_train_split, plan), chunks)
+            ]
         )
-    estimate = join(pool.map("step 1, closed-form start", partial(_fit_final, plan), chunks))
-    _refuse_constant(plan, estimate.start)
-    return estimate.restrained(
+    estimate = join(pool.map("step 1, linear correction", partial(_fit_final, plan), chunks))
+    _refuse_constant(plan, estimate.fit)
+    return estimate.shrunk(
         on_grids([(p.shape, NEIGHBORHOOD, True) for p in layout.patches.values()])
     )
 
 
-def _fit_final(plan: Plan, centers: slice, device: torch.device) -> Estimate:
-    def series(member: Member, whole_year: bool) -> Series:
+def _fit_final(plan: Plan, centers: slice, device: torch.device) -> CorrectionEstimate:
+    def series(member: Member, all_times_known: bool) -> Series:
         return Series(
             member.store.read(centers),
             member.times,
             member.roles.both,
-            member.roles.both | whole_year,
+            member.roles.both | all_times_known,
         )
 
     gcm, reference = [series(member, True) for member in plan.gcm], series(plan.reference, False)
-    start = LinearCorrection.fit(gcm, reference, plan.config.step1.harmonics, _reach(plan))
-    return Estimate.from_fit(start, gcm, reference)
+    correction = LinearCorrection.fit(
+        gcm, reference, plan.config.step1.harmonics, _trend_half_width(plan)
+    )
+    return CorrectionEstimate.from_fit(correction, gcm, reference)
 
 
 def _fit_on_train_split(
@@ -101,59 +132,75 @@ def _fit_on_train_split(
 ) -> tuple[LinearCorrection, Standardizer]:
     settings, roles = plan.config.step1, plan.reference.roles
     truth = Series(plan.reference.store.read(centers), roles.times, roles.train, roles.train)
-    units = Standardizer.from_samples(truth.values[..., roles.train])
+    standardizer = Standardizer.from_samples(truth.values[..., roles.train])
     if not settings.closed_form:
-        return LinearCorrection.plain(truth), units
+        return LinearCorrection.plain(truth), standardizer
     gcm = [
         Series(m.store.read(centers), m.times, m.roles.train, ~m.roles.validation)
         for m in plan.gcm
         if m.roles.train.any()
     ]
-    return LinearCorrection.fit(gcm, truth, settings.harmonics, _reach(plan)), units
+    return LinearCorrection.fit(
+        gcm, truth, settings.harmonics, _trend_half_width(plan)
+    ), standardizer
 
 
-def _restore_moments(plan: Plan, pool: WorkerPool, start: LinearCorrection) -> LinearCorrection:
-    """Take back what the networks add to each center's mean and variance.
+def _restore_moments(
+    plan: Plan, pool: WorkerPool, correction: LinearCorrection
+) -> LinearCorrection:
+    """Rescale the output to the mean and variance that the linear correction alone gives.
 
-    The start has estimated those from more data, and with restraint. A squared error between
-    noisy spectra also favours too little variance: 2% to 9% of the scale on the SPEEDY pair.
+    Those were estimated from more data, and with shrinkage. A squared error between noisy spectra
+    also favours too little variance: 2% to 9% of the scale on the SPEEDY pair.
     """
     config = plan.config
     if (
         not config.step1.closed_form
         or not History.read(plan.folder("step1") / "training.json").best_step
     ):
-        return start
+        return correction
     centers = debias_spec(plan.layout, len(config.variables), config.step1).centers
     parts = [slice(int(part[0]), int(part[-1]) + 1) for part in by_chunk(centers)]
-    found = pool.map(None, partial(_drift, plan, start), parts)
+    found = pool.map(None, partial(_moment_changes, plan, correction), parts)
     offset, factor = np.concatenate(found, axis=1)
-    mean, log_scale = start.reference.mean.copy(), start.reference.log_scale.copy()
+    mean, log_scale = correction.reference.mean.copy(), correction.reference.log_scale.copy()
     log_scale[centers, :, 0] -= np.log(factor)
     mean[centers, :, 0] -= offset * np.exp(log_scale[centers, :, 0])
-    return replace(start, reference=Climatology(mean, log_scale))
+    return replace(correction, reference=Climatology(mean, log_scale))
 
 
-def _drift(plan: Plan, start: LinearCorrection, own: slice, device: torch.device) -> np.ndarray:
-    """(2, center, variable): the mean increment, and the factor on the standard deviation."""
+def _moment_changes(
+    plan: Plan, correction: LinearCorrection, owned: slice, device: torch.device
+) -> np.ndarray:
+    """Return (2, center, variable): what the networks add to the mean, and multiply the std by."""
     config = plan.config
     spec = debias_spec(plan.layout, len(config.variables), config.step1)
-    networks, held = read_networks(plan.folder("step1"), spec, own), spec.needs(own)
+    networks, loaded_centers = read_networks(plan.folder("step1"), spec, owned), spec.needs(owned)
     assert networks
     before, after = [], []
     for member in plan.gcm:
-        z, _ = select(start, held).standardise(member.store.read(held), member.times, _reach(plan))
-        before.append(z[np.searchsorted(held, spec.centers[own])][..., member.roles.both])
-        after.append(
-            before[-1] + networks.increments(z, held, member.times, device)[..., member.roles.both]
+        z, _ = select(correction, loaded_centers).standardise(
+            member.store.read(loaded_centers), member.times, _trend_half_width(plan)
         )
-    bare, whole = np.concatenate(before, axis=-1), np.concatenate(after, axis=-1)
-    return np.stack([(whole - bare).mean(-1), (whole.std(-1) + 1e-6) / (bare.std(-1) + 1e-6)])
+        before.append(
+            z[np.searchsorted(loaded_centers, spec.centers[owned])][..., member.roles.both]
+        )
+        after.append(
+            before[-1]
+            + networks.increments(z, loaded_centers, member.times, device)[..., member.roles.both]
+        )
+    without, with_networks = np.concatenate(before, axis=-1), np.concatenate(after, axis=-1)
+    return np.stack(
+        [
+            (with_networks - without).mean(-1),
+            (with_networks.std(-1) + 1e-6) / (without.std(-1) + 1e-6),
+        ]
+    )
 
 
-def _refuse_constant(plan: Plan, start: LinearCorrection) -> None:
-    """Scaling rounding errors up to the reference's variance would pass for weather."""
-    sides = (plan.inputs.gcm[0], start.gcm), (plan.inputs.reference, start.reference)
+def _refuse_constant(plan: Plan, correction: LinearCorrection) -> None:
+    """Reject constant variables: rescaling them would amplify rounding noise."""
+    sides = (plan.inputs.gcm[0], correction.gcm), (plan.inputs.reference, correction.reference)
     for record, climatology in sides:
         scale, size = np.exp(climatology.log_scale[..., 0]), np.abs(climatology.mean[..., 0])
         for name, varies in zip(

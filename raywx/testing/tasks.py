@@ -1,4 +1,4 @@
-"""Training problems of any size, on synthetic coefficients that are made as they are read."""
+"""Training tasks of any size, on synthetic coefficients that are made as they are read."""
 
 from dataclasses import dataclass
 
@@ -28,7 +28,7 @@ class RedNoise(WaveletStore):
     """A store whose every series is AR(1) noise of unit variance."""
 
     seed: int = 0
-    memory: float = 0.9
+    autocorrelation: float = 0.9
 
     def read(
         self, centers: np.ndarray | slice = slice(None), start: int = 0, stop: int | None = None
@@ -37,7 +37,9 @@ class RedNoise(WaveletStore):
         result = np.empty((len(chosen), *shape), np.float32)
         for center, series in zip(chosen, result, strict=True):
             np.random.default_rng([self.seed, center]).standard_normal(dtype=np.float32, out=series)
-        b, a = np.array([[np.sqrt(1 - self.memory**2), 0], [1, -self.memory]], np.float32)
+        b, a = np.array(
+            [[np.sqrt(1 - self.autocorrelation**2), 0], [1, -self.autocorrelation]], np.float32
+        )
         return (
             scipy.signal.lfilter(b, a, result)[..., start:stop]
             if len(chosen)
@@ -45,9 +47,9 @@ class RedNoise(WaveletStore):
         )
 
 
-def _store(layout: Layout, steps: int, seed: int, memory: float) -> RedNoise:
+def _store(layout: Layout, steps: int, seed: int, autocorrelation: float) -> RedNoise:
     times = TimeAxis(np.arange(steps) * 10_800, "noleap", 10_800)
-    return RedNoise(Location("synthetic"), times, len(layout), VARIABLES, (), seed, memory)
+    return RedNoise(Location("synthetic"), times, len(layout), VARIABLES, (), seed, autocorrelation)
 
 
 def _reference(layout: Layout, steps: int) -> Member:
@@ -55,7 +57,7 @@ def _reference(layout: Layout, steps: int) -> Member:
     return Member(store, split_reference(store.times, None, "synthetic"))
 
 
-def _units(layout: Layout) -> Standardizer:
+def _identity_standardizer(layout: Layout) -> Standardizer:
     shape = len(layout), len(VARIABLES), 1
     return Standardizer(np.zeros(shape, np.float32), np.ones(shape, np.float32))
 
@@ -64,23 +66,31 @@ def debiasing(
     layout: Layout, settings: Step1, members: int, steps: int, reference_steps: int
 ) -> DebiasTask:
     """Step 1 with `members` that train on all their `steps`, and a short one that validates."""
-    reference, units = _reference(layout, reference_steps), _units(layout)
+    reference, standardizer = _reference(layout, reference_steps), _identity_standardizer(layout)
     stores = [_store(layout, steps, seed, 0.95) for seed in range(1, members + 1)]
     stores.append(_store(layout, max(steps // 10, 64), members + 1, 0.95))
     roles = split_gcm(
         [s.times for s in stores[:-1]], [stores[-1].times], reference.roles, "synthetic"
     )
     gcm = [Member(store, role) for store, role in zip(stores, roles, strict=True)]
-    flat = Climatology(np.zeros((*units.mean.shape[:2], 5), np.float32), units.mean)
-    spec, held = debias_spec(layout, len(VARIABLES), settings), np.arange(len(layout))
+    flat = Climatology(np.zeros((*standardizer.mean.shape[:2], 5), np.float32), standardizer.mean)
+    spec, loaded_centers = debias_spec(layout, len(VARIABLES), settings), np.arange(len(layout))
     return DebiasTask(
-        spec, 0, gcm, "step 1", reference, held, LinearCorrection(flat, flat, units.scale), units, 0
+        spec,
+        0,
+        gcm,
+        "step 1",
+        reference,
+        loaded_centers,
+        LinearCorrection(flat, flat, standardizer.scale),
+        standardizer,
+        0,
     )
 
 
 def downscaling(layout: Layout, settings: Step2, steps: int) -> DownscaleTask:
-    """Step 2 at the layout's last level, with no ridge start."""
+    """Step 2 at the layout's last level, with no ridge regression."""
     reference, level = _reference(layout, steps), layout.fine_level
     spec = downscale_spec(layout, len(VARIABLES), settings, level)
-    levels = Levels(layout, reference.store, _units(layout), {level: None})
+    levels = Levels(layout, reference.store, _identity_standardizer(layout), {level: None})
     return DownscaleTask(spec, 0, [reference], f"step 2, level {level}", reference, levels)

@@ -1,13 +1,21 @@
-"""The coordinator: it steps the shards together, validates, checkpoints, and recovers.
+"""The coordinator steps the shards together, validates, checkpoints and recovers from failures.
 
-It handles object references and one number a center. The outputs that it broadcasts go from shard
-to shard through Ray's object store, so its memory does not grow with the data.
+It handles only object references and a few numbers for each center. Outputs go from shard to shard
+through Ray's object store, so the coordinator's memory does not grow with the data.
+
+A training may be killed between any two writes. These rules keep a resume exact:
+
+- Only a checkpoint is resumed from. It holds its own copy of the history, and counts once its
+  manifest is written. Until the training is finished, training.json just reports progress, and it
+  may be ahead of the last checkpoint.
+- The final weights are written first, then training.json is marked finished, and only then are the
+  checkpoints removed.
 """
 
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,119 +26,166 @@ from raywx.execution.pool import WorkerPool
 from raywx.progress import Advance, log, progress
 from raywx.store.history import Checkpoints, History, WeightFile
 from raywx.store.storage import Location
+from raywx.training.actor import ShardActor
 from raywx.training.partition import Partition
+from raywx.training.passes import Arrays, CenterValues, Export
+from raywx.training.remote import Ref, by_reference
 from raywx.training.tasks import Role, TrainingTask
 
-Watcher = Callable[[History], None]
-# A smaller gain than this, as a share of the score, does not pay for running the networks.
+Result = TypeVar("Result")
+Watcher = Callable[[History], object]
+# A relative gain in the score that is smaller than this does not count as an improvement.
 _LEAST_GAIN = 1e-3
 
 
 def settled(folder: Location, name: str, settings: Training) -> bool:
-    """Whether the training in `folder` is over. One of no steps is over as soon as it is asked."""
+    """Say whether the training in `folder` is finished.
+
+    If `settings.steps` is 0, record a finished training called `name`, and return True.
+    """
     if not settings.steps:
         History(name, 0, finished=True).write(folder / "training.json")
-    history = History.from_folder(folder)
-    return history is not None and history.finished
+    return _finished_history(folder) is not None
 
 
 def train(
-    problem: TrainingTask,
+    task: TrainingTask,
     pool: WorkerPool,
     resources: Resources,
     folder: Location,
     watcher: Watcher | None = None,
 ) -> History:
-    """Train from the last checkpoint in `folder`, and leave the best weights there."""
+    """Train a task's networks, resuming from the last checkpoint if there is one.
+
+    Args:
+        task: What the networks read and what they should match.
+        pool: The workers. Its actors must be `ShardActor`s.
+        resources: Gives the time between checkpoints.
+        folder: Holds training.json, the checkpoints and, in the end, the best weights.
+        watcher: Called after each validation. After a resume, it sees again the validations that
+            followed the checkpoint. It is not called if the training was already finished.
+
+    Returns:
+        The finished history. A `best_step` of 0 means that the networks did not help, and that no
+        weights were stored.
+
+    Raises:
+        TrainingError: A loss, a score or a gradient is not finite.
+        ClusterError: Workers cannot be had, or are lost again and again.
+    """
+    return _finished_history(folder) or Coordinator(task, pool, resources).train(folder, watcher)
+
+
+def _finished_history(folder: Location) -> History | None:
     history = History.from_folder(folder)
-    if history and history.finished:
-        return history
-    return Coordinator(problem, pool, resources).train(folder, watcher)
+    if history is None or not history.finished:
+        return None
+    Checkpoints(folder).root.remove()  # a kill just after the last write leaves them behind
+    return history
 
 
 class Coordinator:
-    def __init__(self, problem: TrainingTask, pool: WorkerPool, resources: Resources) -> None:
-        self.problem, self._pool, self._resources = problem, pool, resources
+    """Runs one training. The arguments are those of `train`.
+
+    Attributes:
+        busy: The seconds that each shard spent computing in the last step.
+    """
+
+    def __init__(self, task: TrainingTask, pool: WorkerPool, resources: Resources) -> None:
+        self.task, self._pool, self._resources = task, pool, resources
         self._block_mb = pool.block_mb
-        self.partition = Partition.from_batcher(problem, pool.size, self._block_mb)
+        self.partition = Partition.from_batcher(task, pool.size, self._block_mb)
         self._neighbors = [self.partition.neighbors(i) for i in range(len(self.partition))]
-        self.busy: list[float] = []  # each shard's seconds of computing in the last step
+        self._actors: list[ShardActor] = []  # Ray's handles to them
+        self.busy: list[float] = []
 
     def load(self) -> None:
         """Give every actor its shard, with initial weights."""
         self._actors = self._pool.actors()[: len(self.partition)]
-        arguments = self._pool.put(self.problem), self.partition, self._block_mb
-        loading = [actor.load.remote(i, *arguments) for i, actor in enumerate(self._actors)]
-        self._devices = "; ".join(sorted(set(self._pool.get(loading))))
-
-    def _each(self, method: str, *arguments: Any) -> list[Any]:
-        return self._pool.get([actor.call.remote(method, *arguments) for actor in self._actors])
-
-    def _broadcast(self, role: Role, step: int) -> list[list[Any]]:
-        """Start the gradient-free pass. Gives, for each shard, references to what it imports."""
-        exports = [actor.call.remote("forward", role, step) for actor in self._actors]
-        # A shard's own export comes first, so that a failure of its pass surfaces in the next call.
-        return [[exports[j] for j in (i, *others)] for i, others in enumerate(self._neighbors)]
+        task: TrainingTask = by_reference(self._pool.put(self.task))
+        loading = [
+            actor.load.remote(index, task, self.partition, self._block_mb)
+            for index, actor in enumerate(self._actors)
+        ]
+        self._devices = "; ".join(sorted(set(self._get(loading))))
 
     def validate(self, step: int) -> float:
-        """The validation score of the present weights."""
-        pairs = zip(self._actors, self._broadcast("validation", step), strict=True)
-        scores = self._pool.get([actor.call.remote("score", *imports) for actor, imports in pairs])
-        return self._mean(scores, "validation score", step)
+        """Return the validation score of the present weights."""
+        pairs = zip(self._actors, self._forward("validation", step), strict=True)
+        scores = self._get([actor.score.remote(*exports) for actor, exports in pairs])
+        return self._checked_mean(scores, "validation score", step)
 
     def gradient(self, step: int) -> float:
-        """Have the shards find the gradient of the present weights. Gives the loss."""
-        results = [
-            actor.call.options(num_returns=2).remote("backward", *imports)
-            for actor, imports in zip(self._actors, self._broadcast("train", step), strict=True)
-        ]
-        shared = self.problem.spec.settings.share_weights
-        self._shares = [share for _, share in results] if shared else []
-        losses, busy = zip(*self._pool.get([loss for loss, _ in results]), strict=True)
-        self.busy = list(busy)
-        return self._mean(list(losses), "loss", step)
+        """Have the shards compute the gradient on the batch of `step`, and return the loss."""
+        pairs = zip(self._actors, self._forward("train", step), strict=True)
+        results = self._get([actor.backward.remote(*exports) for actor, exports in pairs])
+        self.busy = [seconds for _, seconds in results]
+        return self._checked_mean([losses for losses, _ in results], "loss", step)
 
     def update(self, step: int) -> None:
-        self._each("update", step, *self._shares)
+        """Have the shards apply the gradient that they have just computed."""
+        terms: list[Arrays] = []
+        if self.task.spec.settings.share_weights:
+            terms = [by_reference(actor.gradient_term.remote()) for actor in self._actors]
+        self._get([actor.update.remote(step, *terms) for actor in self._actors])
 
-    def _mean(self, values: list[np.ndarray], what: str, step: int) -> float:
-        joined, spec = np.concatenate(values), self.problem.spec
-        if len(bad := np.flatnonzero(~np.isfinite(joined))):
-            others = f" and {len(bad) - 1} more" if len(bad) > 1 else ""
-            # Infinity marks a center's own fault, and NaN one that it has from a partner.
-            culprit = spec.centers[bad[np.isinf(joined[bad]).argmax()]]
+    def _get(self, references: list[Ref[Result]]) -> list[Result]:
+        return self._pool.get(references)
+
+    def _forward(self, role: Role, step: int) -> list[list[Export]]:
+        """Start the forward passes. Return each shard's own export, then its neighbors'."""
+        exports = [by_reference(actor.forward.remote(role, step)) for actor in self._actors]
+        return [[exports[j] for j in (i, *others)] for i, others in enumerate(self._neighbors)]
+
+    def _checked_mean(self, shards: list[CenterValues], what: str, step: int) -> float:
+        """Return the mean over all centers, or raise an error that names the center at fault."""
+        centers, spec = CenterValues.concatenate(shards), self.task.spec
+        if len(faulty := centers.faulty()):
+            if centers.output_is_finite.all() and np.isfinite(centers.values).all():
+                what = "gradient"
+            others = f" and {len(faulty) - 1} more" if len(faulty) > 1 else ""
             raise TrainingError(
-                f"{self.problem.name}: the {what} is not finite at step {step} at "
-                f"{spec.layout.describe(culprit)}{others}"
+                f"{self.task.name}: the {what} is not finite at step {step} at "
+                f"{spec.layout.describe(spec.centers[faulty[0]])}{others}"
             )
-        return float(joined.mean(dtype=np.float64))
+        return float(centers.values.mean(dtype=np.float64))
 
     def train(self, folder: Location, watcher: Watcher | None = None) -> History:
+        """Train to the end, replacing any lost workers, and log the outcome."""
         history = self._pool.retry_on_worker_loss(lambda: self._attempt(folder, watcher))
         for actor in self._actors:
             actor.unload.remote()
-        kept = f"step {history.best_step}" if history.best_step else "the start"
-        log.info(
-            "%s: kept %s, validation score %.4f (%.4f at the start)",
-            history.name,
-            kept,
-            history.best_score,
-            history.scores[0][1],
-        )
-        if not history.best_step and not self.problem.spec.settings.closed_form:
-            log.warning(
-                "%s: no step beat the untrained networks, and there is no closed-form start, so "
-                "this part corrects nothing; try more steps or another learning_rate",
+        if history.best_step:
+            log.info(
+                "%s: kept step %d, validation score %.4f (%.4f before training)",
                 history.name,
+                history.best_step,
+                history.best_score,
+                history.scores[0][1],
+            )
+        elif self.task.spec.settings.closed_form:
+            log.info(
+                "%s: training did not improve the validation score of %.4f; "
+                "using the linear model alone",
+                history.name,
+                history.best_score,
+            )
+        else:
+            log.warning(
+                "%s: training did not improve the validation score of %.4f, and closed_form is "
+                "off, so this part corrects nothing; try more steps or another learning_rate",
+                history.name,
+                history.best_score,
             )
         return history
 
     def _attempt(self, folder: Location, watcher: Watcher | None) -> History:
+        """Train from the last checkpoint to the end, unless a worker is lost."""
         self.load()
-        history = self._resume(Checkpoints(folder))
-        name, settings = self.problem.name, self.problem.spec.settings
+        history = self._resume(folder)
+        name, settings = self.task.name, self.task.spec.settings
         shards = f"{len(self._actors)} shard" + "s" * (len(self._actors) > 1)
-        centers = len(self.problem.spec.centers)
+        centers = len(self.task.spec.centers)
         log.info("%s: %d centers on %s (%s)", name, centers, shards, self._devices)
         try:
             with progress(name, settings.steps, history.step) as advance:
@@ -142,6 +197,7 @@ class Coordinator:
                 f"{error}; the last good state (step {history.best_step}) is kept in {folder}; "
                 "lower the learning_rate or the loss weights"
             ) from None
+        (folder / "networks").remove()  # an earlier attempt may have had other shards
         if history.best_step:
             history.pieces = self._save(folder / "networks", only_best=True)
         history.finished = True
@@ -152,7 +208,8 @@ class Coordinator:
     def _loop(
         self, history: History, folder: Location, advance: Advance, watcher: Watcher | None
     ) -> None:
-        settings, checkpoints = self.problem.spec.settings, Checkpoints(folder)
+        """Validate, compute the gradient, checkpoint and update, until the training stops."""
+        settings, checkpoints = self.task.spec.settings, Checkpoints(folder)
         saved, resumed = time.monotonic(), history.step
         origin = saved - (history.seconds[-1] if history.seconds else 0)
         while True:
@@ -162,7 +219,7 @@ class Coordinator:
                 history.seconds.append(time.monotonic() - origin)
                 if score < history.best_score * (1 - _LEAST_GAIN):
                     history.best_step = step
-                    self._each("keep_best")
+                    self._get([actor.keep_best.remote() for actor in self._actors])
                 history.write(folder / "training.json")
                 if watcher:
                     watcher(history)
@@ -172,8 +229,9 @@ class Coordinator:
             # Between the gradient and the update, the weights are known to give a finite loss.
             if time.monotonic() - saved >= self._resources.checkpoint_seconds:
                 target = checkpoints.begin(step)
-                checkpoints.commit(target, replace(history, pieces=self._save(target, False)))
-                if step > resumed:  # dying again and again at one step is no progress
+                files = self._save(target, only_best=False)
+                checkpoints.commit(target, replace(history, pieces=files))
+                if step > resumed:  # repeated failures at one step must not reset their count
                     self._pool.progressed()
                 saved = time.monotonic()
             self.update(step)
@@ -182,18 +240,24 @@ class Coordinator:
             advance(history.step, f"loss {loss:.4f}, best score {history.best_score:.4f}")
 
     def _save(self, folder: Location, only_best: bool) -> list[WeightFile]:
-        return [piece for piece in self._each("save", folder, only_best) if piece]
+        files = self._get([actor.save.remote(folder, only_best) for actor in self._actors])
+        return [file for file in files if file]
 
-    def _resume(self, checkpoints: Checkpoints) -> History:
-        for folder in checkpoints.complete():
+    def _resume(self, folder: Location) -> History:
+        """Load the newest intact checkpoint and return its history, or return a new history."""
+        for checkpoint in Checkpoints(folder).complete():
+            manifest = checkpoint / "checkpoint.json"
             try:
-                history = History.read(folder / "checkpoint.json", "checkpoint")
-                self._each("restore", folder, history.pieces)
+                history = History.read(manifest, "checkpoint")
+                self._get([a.restore.remote(checkpoint, history.pieces) for a in self._actors])
             except DamageError as error:
                 # Only damage is passed over: an outage or a newer format must not cost the work.
                 log.warning("%s. Going back to an earlier state", str(error).split(";")[0])
+                manifest.remove()  # or pruning would keep this checkpoint in place of a good one
                 self.load()
                 continue
             log.info("%s: resuming from step %d", history.name, history.step)
-            return replace(history, pieces=[])
-        return History(self.problem.name, self.problem.seed)
+            history.pieces = []
+            history.write(folder / "training.json")  # it may have been ahead of the checkpoint
+            return history
+        return History(self.task.name, self.task.seed)

@@ -1,4 +1,4 @@
-"""Centers into blocks, and blocks into shards."""
+"""Divide centers into blocks that fit in memory, and those blocks among the shards."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -15,26 +15,41 @@ _FEWEST_BLOCKS = 32
 
 @dataclass(frozen=True)
 class Partition:
-    """Positions are those in the wiring's `centers`. Blocks do not depend on the shard count."""
+    """Which shard owns which centers. A center is given by its position in the spec's `centers`.
+
+    Attributes:
+        shards: Each shard's blocks of centers. The blocks do not depend on the number of shards.
+        partners: (center, partner): the center itself, then the neighbors that the cross-spectrum
+            loss pairs it with. -1 is padding.
+    """
 
     shards: list[list[slice]]
     partners: np.ndarray
 
     @classmethod
     def from_batcher(cls, batcher: WindowBatcher, shards: int, block_mb: float) -> "Partition":
+        """Partition a task's centers.
+
+        Args:
+            batcher: The task, or just its windows.
+            shards: The number of workers. There are fewer shards if there are fewer blocks.
+            block_mb: The memory, in MiB, for one block's working arrays.
+        """
         spec = batcher.spec
         count = len(spec.centers)
         steps = batcher.windows["train"].valid.size / batcher.batches_in_an_epoch
         steps = max(steps, batcher.windows["validation"].valid.size)
         weights = 0 if spec.settings.share_weights else spec.network.size
-        each = 4 * (_WORKING_COPIES * spec.variables * steps + weights)
-        size = int(np.clip(block_mb * 2**20 // each, 1, max(4, -(-count // _FEWEST_BLOCKS))))
+        center_bytes = 4 * (_WORKING_COPIES * spec.variables * steps + weights)
+        size = int(
+            np.clip(block_mb * 2**20 // center_bytes, 1, max(4, -(-count // _FEWEST_BLOCKS)))
+        )
         blocks = [
             slice(start, min(start + size, level.stop))
             for level in spec.by_level(slice(0, count))
             for start in range(level.start, level.stop, size)
         ]
-        # Every center of a problem costs the same, so balancing cost is balancing their number.
+        # Every center of a task costs the same, so balancing cost is balancing their number.
         shards = min(shards, len(blocks))
         starts, cuts = np.array([block.start for block in blocks]), [0]
         for i in range(1, shards):
@@ -47,22 +62,24 @@ class Partition:
         return len(self.shards)
 
     def own(self, shard: int) -> slice:
+        """Return the centers that a shard owns."""
         return slice(self.shards[shard][0].start, self.shards[shard][-1].stop)
 
     def _foreign(self, shard: int) -> np.ndarray:
-        own = self.own(shard)
-        partners = self.partners[own]
-        return (partners >= 0) & ((partners < own.start) | (partners >= own.stop))
+        """Say which partners (center, partner) of a shard's centers another shard owns."""
+        owned = self.own(shard)
+        partners = self.partners[owned]
+        return (partners >= 0) & ((partners < owned.start) | (partners >= owned.stop))
 
     def imports(self, shard: int) -> np.ndarray:
-        """Other shards' centers that touch this one's."""
+        """Return the other shards' centers that are partners of this shard's."""
         return np.unique(self.partners[self.own(shard)][self._foreign(shard)])
 
     def exports(self, shard: int) -> np.ndarray:
-        """This shard's centers that touch another's."""
+        """Return this shard's centers that are partners of another shard's."""
         return self.own(shard).start + np.flatnonzero(self._foreign(shard).any(1))
 
     def neighbors(self, shard: int) -> list[int]:
-        """The shards whose exports this one needs."""
+        """Return the shards whose exports this one needs."""
         stops = [self.own(i).stop for i in range(len(self))]
         return np.unique(np.searchsorted(stops, self.imports(shard), side="right")).tolist()

@@ -1,7 +1,7 @@
-"""A shard: some centers with their networks, optimiser and data. Plain Python, with no Ray.
+"""A shard: some centers with their networks, optimiser and data. It is plain Python, with no Ray.
 
-One optimisation step is `forward` on every shard, then `backward` with the neighbors' exports,
-then `update`. The device is waited for only where a phase hands its result over.
+One optimisation step is `forward` on every shard, then `backward` with the neighboring shards'
+exports, then `update`. The host waits for the device only where a phase returns arrays.
 """
 
 import time
@@ -11,206 +11,242 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from raywx.models.losses import Batch
-from raywx.models.networks import Inputs, Tape, Weights
+from raywx.models.networks import ConeInputs, Tape, Weights
 from raywx.store.history import WeightFile, read_pieces
 from raywx.store.storage import Location
 from raywx.training.objectives import Neighborhood, by_block
 from raywx.training.partition import Partition
+from raywx.training.passes import Arrays, BackwardPass, CenterValues, Export, ForwardPass
 from raywx.training.state import State
 from raywx.training.tasks import ROLES, Role, TrainingTask, by_chunk
 
-Arrays = dict[str, np.ndarray]
-
-
-def _flagged(values: Tensor, output: Tensor) -> Tensor:
-    """Infinity where a center's own output is not finite, and NaN where a partner's is not."""
-    return torch.where(output.flatten(1).sum(1).isfinite(), values + 0 * values, torch.inf)
-
 
 class Shard:
+    """Loads its part of a task's data, and starts with seeded initial weights.
+
+    Args:
+        task: What the networks read and what they should match.
+        partition: How the task's centers are divided into shards and blocks.
+        index: This shard's number in the partition.
+        block_mb: The memory, in MiB, for one block's working arrays. Tapes get as much again.
+        device: Where the data and the weights are held.
+    """
+
     def __init__(
         self,
-        problem: TrainingTask,
+        task: TrainingTask,
         partition: Partition,
         index: int,
         block_mb: float,
         device: torch.device,
     ) -> None:
-        self.problem, self.device, self._index = problem, device, index
-        spec, own = problem.spec, partition.own(index)
+        self.task, self.device, self._index = task, device, index
+        spec, owned = task.spec, partition.own(index)
         self._shared, self._tape_bytes = spec.settings.share_weights, int(block_mb * 2**20)
         spec.network.tile_bytes = self._tape_bytes
         self._blocks = [
-            slice(b.start - own.start, b.stop - own.start) for b in partition.shards[index]
+            slice(b.start - owned.start, b.stop - owned.start) for b in partition.shards[index]
         ]
 
         # Every shard holds all shared weights, and they all take the same update.
-        self._groups = spec.group_range(slice(0, len(spec.centers)) if self._shared else own)
-        self._group_of = spec.groups[own] - self._groups.start
-        initial = spec.network.initial(spec.seeds(self._groups, problem.seed))
+        self._groups = spec.group_range(slice(0, len(spec.centers)) if self._shared else owned)
+        self._group_of = spec.groups[owned] - self._groups.start
+        initial = spec.network.initial(spec.seeds(self._groups, task.seed))
         self.state = State({name: value.to(device) for name, value in initial.items()})
-        self.gradient: Weights = {}
 
-        near = self._connect(partition)
-        self.objectives = problem.objectives(spec.centers[self._near], near, device)
-        units = problem.scoring_units(spec.centers[own])
-        self._scoring_units = units and [self._tensor(array) for array in units]
-        held = spec.needs(own)
-        self.series = self._load(held)
-        self.rows = self._tensor(spec.rows(own, held))
-        self._static = self._tensor(spec.static[own])
-        first_rows = np.searchsorted(held, spec.centers[own])[:, None] * spec.variables
-        self.own_rows = self._tensor(first_rows + np.arange(spec.variables))
-        self._whole = {role: problem.batch(role, 0, device) for role in ROLES}
+        neighborhood = self._connect(partition)
+        self.objectives = task.objectives(spec.centers[self._local_centers], neighborhood, device)
+        scaling = task.validation_scaling(spec.centers[owned])
+        self._validation_scaling = scaling and [self._tensor(array) for array in scaling]
+        loaded_centers = spec.needs(owned)
+        self.series = self._load(loaded_centers)
+        self.rows = self._tensor(spec.rows(owned, loaded_centers))
+        self._static = self._tensor(spec.static[owned])
+        first_rows = np.searchsorted(loaded_centers, spec.centers[owned])[:, None] * spec.variables
+        self.residual_rows = self._tensor(first_rows + np.arange(spec.variables))
+        self._full_batches = {role: task.batch(role, 0, device) for role in ROLES}
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.tensor(array, device=self.device)
 
     def _connect(self, partition: Partition) -> Neighborhood:
-        """Number the shard's own centers, then its imports, and route the neighbors' exports."""
-        own, imports = partition.own(self._index), partition.imports(self._index)
-        self._near = np.concatenate([np.arange(own.start, own.stop), imports])
+        """Number the shard's own centers, then those it imports, and note where imports go."""
+        owned, imports = partition.own(self._index), partition.imports(self._index)
+        self._local_centers = np.concatenate([np.arange(owned.start, owned.stop), imports])
         local = np.zeros(len(partition.partners), np.int64)
-        local[self._near] = np.arange(len(self._near))
+        local[self._local_centers] = np.arange(len(self._local_centers))
         self._exports = self._tensor(local[partition.exports(self._index)])
         self._routes = []
         for neighbor in partition.neighbors(self._index):
             offered = partition.exports(neighbor)
             wanted = np.flatnonzero(np.isin(offered, imports))
             self._routes.append((wanted, self._tensor(local[offered[wanted]])))
-        partners = partition.partners[own]
+        partners = partition.partners[owned]
         padded = np.where(partners >= 0, partners, partners[:, :1])
         return Neighborhood(self._blocks, self._tensor(local[padded]), self._tensor(partners >= 0))
 
-    def _load(self, held: np.ndarray) -> dict[Role, Tensor]:
-        """Fold the table of the centers `held` to (row, step, window), a chunk at a time."""
-        problem, variables = self.problem, self.problem.spec.variables
-        features = np.concatenate([problem.spec.features(m.times) for m in problem.inputs], axis=1)
-        rows, series = len(held) * variables, {}
-        for role, windows in problem.windows.items():
+    def _load(self, loaded_centers: np.ndarray) -> dict[Role, Tensor]:
+        """Read the inputs a chunk of centers at a time, and fold them to (row, step, window)."""
+        task, variables = self.task, self.task.spec.variables
+        features = np.concatenate([task.spec.features(m.times) for m in task.inputs], axis=1)
+        rows, series = len(loaded_centers) * variables, {}
+        for role, windows in task.windows.items():
             series[role] = torch.empty(
                 rows + len(features), *windows.index.shape, device=self.device
             )
             series[role][rows:] = torch.from_numpy(windows.fold(features))
-        for part in by_chunk(held):
-            values = problem.spec.saturate(problem.read_inputs(held[part]))
+        for part in by_chunk(loaded_centers):
+            values = task.spec.clip_inputs(task.read_inputs(loaded_centers[part]))
             place = slice(part[0] * variables, (part[-1] + 1) * variables)
-            for role, windows in problem.windows.items():
+            for role, windows in task.windows.items():
                 series[role][place] = torch.from_numpy(windows.fold(values)).flatten(0, 1)
         return series
 
-    def _block(self, block: slice) -> tuple[slice, Weights, Inputs]:
-        groups = slice(self._group_of[block.start], self._group_of[block.stop - 1] + 1)
-        weights = {name: value[groups] for name, value in self.state.weights.items()}
-        return groups, weights, Inputs(self._current, self.rows[block], self._static[block])
+    def forward(self, role: Role, step: int) -> ForwardPass:
+        """Choose the batch, and run the networks without gradients if partners need the outputs.
 
-    def _run(self, block: slice, keep_bytes: int) -> tuple[Tensor, Tape | None]:
-        """A block's output (center, variable, window, step): its own series plus the increment."""
-        network = self.problem.spec.network
-        _, weights, inputs = self._block(block)
-        output, tape = network.forward(weights, inputs, keep_bytes=keep_bytes)
-        output += self._current[self.own_rows[block], network.burn_in :].mT
-        if self._role == "validation" and self._scoring_units:
-            offset, factor = self._scoring_units
-            output = offset[block] + factor[block] * output
-        return output, tape
-
-    def forward(self, role: Role, step: int) -> np.ndarray | None:
-        """Run without gradients, and give the outputs that other shards' losses need, if any."""
-        began, self._role = time.perf_counter(), role
-        sampled = role == "train" and self.problem.batches_in_an_epoch > 1
-        self._batch: Batch = (
-            self.problem.batch(role, step, self.device) if sampled else self._whole[role]
-        )
-        self._current = self._batch.take(self.series[role], -1)
-        self._tapes: dict[int, Tape | None] = {}
-        self._outputs, exports = self._current.new_empty(0), None
-        if self.objectives[role].exchanges:
-            shape = len(self._near), self.problem.spec.variables, *self._batch.shape
-            self._outputs = self._current.new_empty(shape)
+        Args:
+            role: Whether to run on training or on validation data.
+            step: The number of the optimisation step, which selects the training batch.
+        """
+        began = time.perf_counter()
+        sampled = role == "train" and self.task.batches_in_an_epoch > 1
+        batch = self.task.batch(role, step, self.device) if sampled else self._full_batches[role]
+        series = batch.take(self.series[role], -1)
+        result = ForwardPass(role, batch, series, series.new_empty(0), {})
+        if self.objectives[role].needs_partners:
+            shape = len(self._local_centers), self.task.spec.variables, *batch.shape
+            result.detached_outputs = series.new_empty(shape)
             room = self._tape_bytes if role == "train" else 0
             for block in self._blocks:
-                self._outputs[block], tape = self._run(block, room)
-                self._tapes[block.start], room = tape, room - (tape.nbytes if tape else 0)
-            exports = self._outputs[self._exports].cpu().numpy()
-        self.busy = time.perf_counter() - began
-        return exports
+                result.detached_outputs[block], tape = self._run_networks(result, block, room)
+                result.tapes[block.start], room = tape, room - (tape.nbytes if tape else 0)
+            result.export = result.detached_outputs[self._exports].cpu().numpy()
+        result.seconds = time.perf_counter() - began
+        return result
 
-    def _receive(self, imports: Sequence[np.ndarray | None]) -> None:
-        for (wanted, places), offered in zip(self._routes, imports, strict=True):
-            if offered is not None:
-                self._outputs[places] = torch.from_numpy(offered[wanted]).to(self.device)
+    def score(self, forward_pass: ForwardPass, imports: Sequence[Export] = ()) -> CenterValues:
+        """Return each center's value of the pass's objective. The arguments are as `backward`'s."""
+        self._receive(forward_pass, imports)
 
-    def _output(self, block: slice, keep_bytes: int) -> tuple[Tensor, Tape | None]:
-        if block.start in self._tapes:
-            return self._outputs[block].detach(), self._tapes.pop(block.start)
-        return self._run(block, keep_bytes)
+        def score_block(block: slice) -> list[Tensor]:
+            output, _ = self._output(forward_pass, block, 0)
+            values = self.objectives[forward_pass.role].evaluate(
+                block, output, forward_pass.detached_outputs, forward_pass.batch
+            )
+            return [values, _is_finite(output), torch.ones_like(values, dtype=torch.bool)]
 
-    def score(self, _export: np.ndarray | None, *imports: np.ndarray | None) -> np.ndarray:
-        """Each center's value of the objective that `forward` was last run for."""
-        self._receive(imports)
+        return _to_host(*by_block(self._blocks, score_block))
 
-        def scores(block: slice) -> list[Tensor]:
-            output, _ = self._output(block, 0)
-            values = self.objectives[self._role](block, output, self._outputs, self._batch)
-            return [_flagged(values, output)]
+    def backward(self, forward_pass: ForwardPass, imports: Sequence[Export] = ()) -> BackwardPass:
+        """Compute the losses and their gradient, one block of centers at a time.
 
-        return by_block(self._blocks, scores)[0].cpu().numpy()
-
-    def backward(
-        self, _export: np.ndarray | None, *imports: np.ndarray | None
-    ) -> tuple[tuple[np.ndarray, float], Arrays | None]:
-        """Find the gradient, a block at a time.
-
-        Gives each center's loss with the seconds spent computing, then this shard's share of the
-        gradient of any shared weights. A center whose gradient is not finite has a loss of NaN.
+        Args:
+            forward_pass: This shard's pass on training data, with the present weights.
+            imports: The exports of the shards that `Partition.neighbors` lists, in that order.
         """
-        self._receive(imports)
+        self._receive(forward_pass, imports)
         began = time.perf_counter()
         # Summed in float64, a shared gradient does not depend on how the centers are sharded.
-        kind = torch.float64 if self._shared else None
-        self.gradient = {n: torch.zeros_like(v, dtype=kind) for n, v in self.state.weights.items()}
-        values = by_block(self._blocks, self._add_gradient)[0].cpu().numpy()
-        self.busy += time.perf_counter() - began
-        share = {n: v.cpu().numpy() for n, v in self.gradient.items()} if self._shared else None
-        return (values, self.busy), share
+        dtype = torch.float64 if self._shared else None
+        gradient = {n: torch.zeros_like(v, dtype=dtype) for n, v in self.state.weights.items()}
+        losses = _to_host(
+            *by_block(self._blocks, lambda block: self._add_gradient(forward_pass, block, gradient))
+        )
+        return BackwardPass(losses, gradient, forward_pass.seconds + time.perf_counter() - began)
 
-    def _add_gradient(self, block: slice) -> list[Tensor]:
-        """Add a block's part to the gradient, and give its losses."""
-        output, tape = self._output(block, self._tape_bytes)
-        loss = self.objectives["train"](block, output.requires_grad_(), self._outputs, self._batch)
-        if loss.requires_grad:
-            (slope,) = torch.autograd.grad(loss.sum(), output)
-            groups, weights, inputs = self._block(block)
-            found = self.problem.spec.network.backward(weights, inputs, slope.contiguous(), tape)
+    def _add_gradient(
+        self, forward_pass: ForwardPass, block: slice, gradient: Weights
+    ) -> list[Tensor]:
+        """Add one block's part to `gradient`, and return the block's fields of `CenterValues`."""
+        output, tape = self._output(forward_pass, block, self._tape_bytes)
+        loss = self.objectives["train"].evaluate(
+            block, output.requires_grad_(), forward_pass.detached_outputs, forward_pass.batch
+        )
+        gradient_is_finite = torch.ones_like(loss, dtype=torch.bool)
+        if loss.requires_grad:  # it does not if the batch is too short for the only loss in use
+            (grad_output,) = torch.autograd.grad(loss.sum(), output)
+            groups, weights, inputs = self._network_arguments(forward_pass, block)
+            found = self.task.spec.network.backward(weights, inputs, grad_output.contiguous(), tape)
             for name, value in found.items():
-                self.gradient[name][groups] += value
-            check = torch.stack([value.flatten(1).sum(1) for value in found.values()]).sum(0)
-            # A shared gradient cannot tell centers apart, so a bad loss is named before it.
-            loss = loss + 0 * torch.where(loss.isfinite().all(), check, 0)
-        return [_flagged(loss.detach(), output.detach())]
+                gradient[name][groups] += value
+                gradient_is_finite &= _is_finite(value)
+        return [loss.detach(), _is_finite(output.detach()), gradient_is_finite]
 
-    def update(self, step: int, *shares: Arrays) -> None:
-        """Take Adam's step. Shared weights need every shard's share of the gradient."""
-        for name in self.gradient if shares else ():
-            total = np.sum([share[name] for share in shares], axis=0)
-            self.gradient[name] = self._tensor(total).to(self.state.weights[name].dtype)
-        self.state.update(self.gradient, step, self.problem.spec.settings.learning_rate)
+    def sum_terms(self, terms: Sequence[Arrays]) -> Weights:
+        """Return the gradient of shared weights, given every shard's term of it."""
+        return {
+            name: self._tensor(np.sum([term[name] for term in terms], axis=0)).to(value.dtype)
+            for name, value in self.state.weights.items()
+        }
 
-    def keep_best(self) -> None:
-        self.state.keep_best()
+    def update(self, gradient: Weights, step: int) -> None:
+        """Apply Adam's update number `step`."""
+        self.state.update(gradient, step, self.task.spec.settings.learning_rate)
 
     def save(self, folder: Location, only_best: bool) -> WeightFile | None:
-        """Write the whole state, or the best weights alone. Shared ones are written once."""
+        """Write the whole state, or the best weights alone. Only shard 0 writes shared weights."""
         if self._shared and self._index:
             return None
-        piece = WeightFile(
+        written = WeightFile(
             f"shard-{self._index:04d}.safetensors", self._groups.start, self._groups.stop
         )
         best = {name: value.cpu().numpy() for name, value in self.state.best.items()}
-        (folder / piece.file).write_arrays(best if only_best else self.state.arrays())
-        return piece
+        (folder / written.file).write_arrays(best if only_best else self.state.arrays())
+        return written
 
-    def restore(self, folder: Location, pieces: Sequence[WeightFile]) -> None:
-        self.state.restore(read_pieces(folder, pieces, self._groups))
+    def restore(self, folder: Location, files: Sequence[WeightFile]) -> None:
+        """Load this shard's groups from a checkpoint, which any number of shards may have saved."""
+        arrays, prefix = read_pieces(folder, files, self._groups), "weights."
+        weights = {k.removeprefix(prefix): a for k, a in arrays.items() if k.startswith(prefix)}
+        self.task.spec.require_matching(weights, folder)
+        self.state.restore(arrays)
+
+    def _network_arguments(
+        self, forward_pass: ForwardPass, block: slice
+    ) -> tuple[slice, Weights, ConeInputs]:
+        """Return the groups that a block of centers uses, their weights, and the block's inputs."""
+        groups = slice(self._group_of[block.start], self._group_of[block.stop - 1] + 1)
+        weights = {name: value[groups] for name, value in self.state.weights.items()}
+        inputs = ConeInputs(forward_pass.series, self.rows[block], self._static[block])
+        return groups, weights, inputs
+
+    def _run_networks(
+        self, forward_pass: ForwardPass, block: slice, keep_bytes: int
+    ) -> tuple[Tensor, Tape | None]:
+        """Return a block's output (center, variable, window, step), and any tape."""
+        network = self.task.spec.network
+        _, weights, inputs = self._network_arguments(forward_pass, block)
+        output, tape = network.forward(weights, inputs, keep_bytes=keep_bytes)
+        # The paper's residual connection: each network adds to its own center's input series.
+        output += forward_pass.series[self.residual_rows[block], network.burn_in :].mT
+        if forward_pass.role == "validation" and self._validation_scaling:
+            offset, factor = self._validation_scaling
+            output = offset[block] + factor[block] * output
+        return output, tape
+
+    def _output(
+        self, forward_pass: ForwardPass, block: slice, keep_bytes: int
+    ) -> tuple[Tensor, Tape | None]:
+        """Take a block's output and tape from the pass, or compute them if it has none."""
+        if block.start in forward_pass.tapes:
+            tape = forward_pass.tapes.pop(block.start)
+            return forward_pass.detached_outputs[block].detach(), tape
+        return self._run_networks(forward_pass, block, keep_bytes)
+
+    def _receive(self, forward_pass: ForwardPass, imports: Sequence[Export]) -> None:
+        for (wanted, places), offered in zip(self._routes, imports, strict=True):
+            if offered is not None:
+                received = torch.from_numpy(offered[wanted]).to(self.device)
+                forward_pass.detached_outputs[places] = received
+
+
+def _is_finite(tensor: Tensor) -> Tensor:
+    """Say, for each entry of the first axis, whether the sum of its values is finite."""
+    return tensor.reshape(len(tensor), -1).sum(1).isfinite()
+
+
+def _to_host(values: Tensor, output_is_finite: Tensor, gradient_is_finite: Tensor) -> CenterValues:
+    # Each copy waits for the device, so the three travel as one.
+    host = torch.stack([values, output_is_finite, gradient_is_finite]).cpu().numpy()
+    return CenterValues(host[0], host[1] > 0, host[2] > 0)

@@ -1,4 +1,4 @@
-"""A shard's weights and optimiser."""
+"""A shard's weights and the state of its optimiser, Adam."""
 
 from collections.abc import Mapping
 
@@ -8,41 +8,64 @@ import torch
 from raywx.models.networks import Weights
 
 _BETAS, _EPSILON = (0.9, 0.999), 1e-8
-_PARTS = ("weights", "best", "mean", "square")
 
 
 class State:
-    """The weights, the best ones so far, and Adam's moments. Each has a leading group axis."""
+    """All that a checkpoint holds. Every tensor has a leading group axis.
+
+    Attributes:
+        weights: The present weights.
+        best: The weights with the best validation score so far.
+        exp_avg: Adam's moving average of the gradient.
+        exp_avg_sq: Adam's moving average of the squared gradient.
+    """
 
     def __init__(self, weights: Weights) -> None:
         self.weights = weights
         self.best = {name: value.clone() for name, value in weights.items()}
-        self.mean = {name: torch.zeros_like(value) for name, value in weights.items()}
-        self.square = {name: torch.zeros_like(value) for name, value in weights.items()}
+        self.exp_avg = {name: torch.zeros_like(value) for name, value in weights.items()}
+        self.exp_avg_sq = {name: torch.zeros_like(value) for name, value in weights.items()}
 
-    def update(self, gradient: Weights, step: int, rate: float) -> None:
-        """Adam's update number `step`, from 0."""
-        first, second = (1 - beta ** (step + 1) for beta in _BETAS)
+    @property
+    def mean(self) -> Weights:
+        """`exp_avg`, under the name that checkpoints give it."""
+        return self.exp_avg
+
+    def update(self, gradient: Weights, step: int, learning_rate: float) -> None:
+        """Apply Adam's update number `step`, counted from 0."""
+        correction, correction_sq = (1 - beta ** (step + 1) for beta in _BETAS)
         for name, value in self.weights.items():
-            self.mean[name].lerp_(gradient[name], 1 - _BETAS[0])
-            self.square[name].mul_(_BETAS[1]).addcmul_(
+            self.exp_avg[name].lerp_(gradient[name], 1 - _BETAS[0])
+            self.exp_avg_sq[name].mul_(_BETAS[1]).addcmul_(
                 gradient[name], gradient[name], value=1 - _BETAS[1]
             )
-            spread = (self.square[name] / second).sqrt_().add_(_EPSILON)
-            value.sub_(self.mean[name] / spread * (rate / first))
+            denominator = (self.exp_avg_sq[name] / correction_sq).sqrt_().add_(_EPSILON)
+            value.sub_(self.exp_avg[name] / denominator * (learning_rate / correction))
 
     def keep_best(self) -> None:
+        """Record the present weights as the best."""
         for name, value in self.weights.items():
             self.best[name].copy_(value)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {
-            f"{part}.{name}": value.cpu().numpy()
-            for part in _PARTS
-            for name, value in getattr(self, part).items()
-        }
+        """Return the state as a checkpoint stores it."""
+        return {key: value.cpu().numpy() for key, value in self._by_stored_key().items()}
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        for part in _PARTS:
-            for name, value in getattr(self, part).items():
-                value.copy_(torch.from_numpy(arrays[f"{part}.{name}"]))
+        """Load the result of `arrays`."""
+        for key, value in self._by_stored_key().items():
+            value.copy_(torch.from_numpy(arrays[key]))
+
+    def _by_stored_key(self) -> Weights:
+        # These prefixes are part of the checkpoint format.
+        parts = {
+            "weights": self.weights,
+            "best": self.best,
+            "mean": self.exp_avg,
+            "square": self.exp_avg_sq,
+        }
+        return {
+            f"{prefix}.{name}": value
+            for prefix, tensors in parts.items()
+            for name, value in tensors.items()
+        }

@@ -4,8 +4,10 @@ import scipy.signal
 import torch
 
 from raywx.config.training import Spacing
-from raywx.models import losses
-from raywx.models.losses import Batch, CrossSpectra, QuantileLoss
+from raywx.models.losses.batch import Batch
+from raywx.models.losses.output_weighted import inverse_density
+from raywx.models.losses.quantile import QuantileLoss, quantile_probabilities, quantiles
+from raywx.models.losses.spectrum import CrossSpectra, pair_power, spectra, spectrum_errors
 
 CPU = torch.device("cpu")
 
@@ -20,25 +22,26 @@ def noise(*shape, seed=0):
 
 def cross_spectra(series, batch):
     """Of center 0 with all centers."""
-    spectra = losses.spectra(series, batch)
-    return CrossSpectra.from_transforms(spectra[:1], spectra[None]), losses.pair_power(
-        spectra[None]
-    )
+    waves = spectra(series, batch)
+    return CrossSpectra.from_transforms(waves[:1], waves[None]), pair_power(waves[None])
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_quantiles_equal_numpys(dtype):
-    values, levels = noise(4, 501).to(dtype), np.array([0, 0.001, 0.3, 0.5, 0.999, 1])
+    values, probabilities = noise(4, 501).to(dtype), np.array([0, 0.001, 0.3, 0.5, 0.999, 1])
     values[1], values[2] = values[1].round(), -values[2].abs()  # ties and both zeros; one sign
-    expected = np.quantile(values, levels, axis=-1, method="weibull").T
-    np.testing.assert_allclose(losses.quantiles(values, torch.tensor(levels)), expected, atol=1e-6)
+    expected = np.quantile(values, probabilities, axis=-1, method="weibull").T
+    np.testing.assert_allclose(quantiles(values, torch.tensor(probabilities)), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("family", ["uniform", "normal", "logit", "chebyshev"])
 def test_a_spacing_rises_from_its_tail_and_is_symmetric(family):
-    levels = losses.probabilities(Spacing(family=family, tail=0.004, count=9))
-    assert len(levels) == 9 and (np.diff(levels) > 0).all()
-    np.testing.assert_allclose([levels[0], *(levels + levels[::-1])], [0.004] + [1] * 9)
+    probabilities = quantile_probabilities(Spacing(family=family, tail=0.004, count=9))
+    assert len(probabilities) == 9
+    assert (np.diff(probabilities) > 0).all()
+    np.testing.assert_allclose(
+        [probabilities[0], *(probabilities + probabilities[::-1])], [0.004] + [1] * 9
+    )
 
 
 def test_extremes_of_unequal_lengths_are_compared_like_with_like():
@@ -46,7 +49,7 @@ def test_extremes_of_unequal_lengths_are_compared_like_with_like():
     loss = QuantileLoss(np.array([0.0, 1.0]), long, short)
     reference = loss.target(noise(400, 1, 2, 64)).mean(0, keepdim=True)
     # The long series' own extremes, near 3.9 against the short one's 2.6, would give about 1.7.
-    assert loss(noise(1, 1, 200, 64, seed=1), reference, long) < 0.1
+    assert loss.evaluate(noise(1, 1, 200, 64, seed=1), reference, long) < 0.1
 
 
 def test_seasonal_quantiles_see_swapped_seasons_and_annual_ones_do_not():
@@ -55,8 +58,9 @@ def test_seasonal_quantiles_see_swapped_seasons_and_annual_ones_do_not():
     values = {}
     for name, batch in {"annual": whole(4, 64), "seasonal": whole(4, 64, seasons)}.items():
         loss = QuantileLoss(np.array([0.1, 0.5, 0.9]), batch, batch)
-        values[name] = loss(reference.flip(2), loss.target(reference), batch).item()
-    assert values["annual"] == 0 and values["seasonal"] > 2
+        values[name] = loss.evaluate(reference.flip(2), loss.target(reference), batch).item()
+    assert values["annual"] == 0
+    assert values["seasonal"] > 2
 
 
 def test_a_short_window_leaves_out_its_own_segments_alone():
@@ -90,7 +94,7 @@ def test_each_form_equals_its_equation(form):
         cross_spectra(noise(2, 2, 3, 64, seed=s), batch) for s in (1, 2)
     )
     a, b = (s.real.numpy() + 1j * s.imaginary.numpy() for s in (output, target))
-    auto = losses.spectra(noise(2, 2, 3, 64, seed=2), batch).square().sum((-1, -2)).numpy()
+    auto = spectra(noise(2, 2, 3, 64, seed=2), batch).square().sum((-1, -2)).numpy()
     expected = {
         "normalised": np.abs(a - b) ** 2 / (auto[0, :, :, None] * auto[:, :, None, :]),
         "real_imaginary": np.abs(a - b) ** 2,
@@ -101,11 +105,11 @@ def test_each_form_equals_its_equation(form):
         ** 2,
     }[form]
     np.testing.assert_allclose(
-        losses.spectrum_errors(form, output, target, power), expected.mean((2, 3, 4)), rtol=1e-6
+        spectrum_errors(form, output, target, power), expected.mean((2, 3, 4)), rtol=1e-6
     )
 
 
 def test_output_weights_are_inverse_to_the_density():
     target = torch.tensor([0.0] * 96 + [1.0] * 32).reshape(1, 1, 2, 64)
-    weights = losses.inverse_density(target, whole(2, 64)).flatten()
+    weights = inverse_density(target, whole(2, 64)).flatten()
     np.testing.assert_allclose([weights[0], weights[-1], weights.mean()], [2 / 3, 2, 1], rtol=1e-5)

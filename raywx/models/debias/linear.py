@@ -1,11 +1,12 @@
-"""Step 1's closed-form start: climatology and spectrum, matched series by series.
+"""Step 1's linear correction, which matches each series' climatology and power spectrum.
 
-    anomaly = gcm - gcm_mean(t);   slow = running mean of anomaly
-    z = taps * ((anomaly - slow) / gcm_scale(t))
-    output = reference_mean(t) + slow + reference_scale(t) z
+    anomaly = gcm - gcm_mean(t)
+    trend = running mean of anomaly
+    z = filter((anomaly - trend) / gcm_scale(t))
+    output = reference_mean(t) + trend + reference_scale(t) * z
 
-The slow signal goes round the correction, and round the networks that act on z. That is how a
-change of climate in the GCM comes through whole.
+The trend bypasses the filter, and the networks that act on z. So a change in the GCM's mean climate
+reaches the output unchanged.
 """
 
 from collections.abc import Sequence
@@ -19,8 +20,8 @@ from raywx.data.split import HANN, SEGMENT
 from raywx.data.times import TimeAxis
 from raywx.models.climatology import Climatology, design, fit_log_scale, fit_mean, trend
 
-FILTER_REACH = SEGMENT // 2
-# Where the GCM has next to no power, a larger gain would only amplify its rounding.
+FILTER_REACH = SEGMENT // 2  # the steps to each side that a filter reads
+# Where the GCM has almost no power, a larger gain would only amplify rounding noise.
 _MAX_GAIN = 30.0
 _TAPER = HANN.astype(np.float32)
 
@@ -41,7 +42,13 @@ class Series:
 
 @dataclass(frozen=True)
 class LinearCorrection:
-    """The start of series (...), such as (center, variable). `taps` is (..., tap)."""
+    """The correction of many series (...), such as (center, variable).
+
+    Attributes:
+        gcm: The GCM's seasonal mean and scale, which are removed.
+        reference: The reference's, which replace them.
+        taps: (..., tap). A zero-phase filter that gives the GCM the reference's spectrum.
+    """
 
     gcm: Climatology
     reference: Climatology
@@ -49,25 +56,34 @@ class LinearCorrection:
 
     @classmethod
     def plain(cls, reference: Series) -> "LinearCorrection":
-        """No correction: only the change of units that a network needs."""
-        units = Climatology.constant(reference.values[..., reference.compared])
-        return cls(units, units, np.ones((*reference.values.shape[:-1], 1), np.float32))
+        """Return the identity correction, which only standardises the networks' inputs."""
+        constant = Climatology.constant(reference.values[..., reference.compared])
+        return cls(constant, constant, np.ones((*reference.values.shape[:-1], 1), np.float32))
 
     @classmethod
     def fit(
-        cls, gcm: Sequence[Series], reference: Series, harmonics: int, reach: int
+        cls, gcm: Sequence[Series], reference: Series, harmonics: int, trend_half_width: int
     ) -> "LinearCorrection":
-        """Fit to unpaired series. `reach` is that of the slow signal."""
-        own, gcm_z = standardised(gcm, harmonics, reach, None)
-        target, reference_z = standardised([reference], harmonics, reach, own)
+        """Fit the correction to unpaired series.
+
+        Args:
+            gcm: The GCM's members.
+            reference: The reference.
+            harmonics: The number of annual harmonics in the mean and the scale.
+            trend_half_width: The steps to each side that the trend averages over; 0 for no trend.
+        """
+        gcm_climatology, gcm_z = standardised(gcm, harmonics, trend_half_width, None)
+        reference_climatology, reference_z = standardised(
+            [reference], harmonics, trend_half_width, gcm_climatology
+        )
         wanted = _power(reference_z)
         log_gain = np.zeros_like(wanted)
         filtered = gcm_z
-        # Smoothing over frequency trades scatter for bias, so a long record gets next to none.
+        # Smoothing over frequency trades variance for bias, so a long record gets almost none.
         fewest = min(reference.compared.sum(), sum(m.compared.sum() for m in gcm))
-        doubt = 1 / (1 + fewest / (100 * SEGMENT))
-        for _ in range(2):  # the second round mends the leakage in the first one's estimate
-            log_gain += _smooth(np.log(wanted / _power(filtered)), doubt) / 2
+        smoothing = 1 / (1 + fewest / (100 * SEGMENT))
+        for _ in range(2):  # the second round corrects spectral leakage in the first
+            log_gain += _smooth(np.log(wanted / _power(filtered)), smoothing) / 2
             taps = zero_phase_taps(np.exp(np.minimum(log_gain, np.log(_MAX_GAIN))))
             filtered = [
                 Series(filter_series(m.values, m.times, taps), m.times, m.compared, m.known)
@@ -77,20 +93,24 @@ class LinearCorrection:
         taps /= np.maximum(z.std(-1, keepdims=True), 1e-3)
         if not all(np.array_equal(m.compared, m.known) for m in gcm):
             # Anomalies from the whole year's cycle need not vanish over the compared seasons.
-            own.mean[..., 0] += np.concatenate(
-                [m.values[..., m.compared] * own.scale_at(m.times[m.compared]) for m in gcm_z], -1
+            gcm_climatology.mean[..., 0] += np.concatenate(
+                [
+                    m.values[..., m.compared] * gcm_climatology.scale_at(m.times[m.compared])
+                    for m in gcm_z
+                ],
+                -1,
             ).mean(-1)
-        return cls(own, target, taps)
+        return cls(gcm_climatology, reference_climatology, taps)
 
     def standardise(
-        self, values: np.ndarray, times: TimeAxis, reach: int, keep: slice = slice(None)
+        self, values: np.ndarray, times: TimeAxis, trend_half_width: int, keep: slice = slice(None)
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A GCM's (..., time) as z and the slow signal, at the times `keep`."""
-        z, slow = standardise(self.gcm, values, times, reach, keep)
-        return filter_series(z, times[keep], self.taps), slow
+        """Split a GCM's (..., time) into z and the trend, at the times `keep`."""
+        z, running_mean = standardise(self.gcm, values, times, trend_half_width, keep)
+        return filter_series(z, times[keep], self.taps), running_mean
 
     def restore(self, z: np.ndarray, times: TimeAxis) -> np.ndarray:
-        """z in the reference's units and seasons, without the slow signal."""
+        """Give z the reference's seasonal mean and scale. The trend is not added."""
         return self.reference.mean_at(times) + self.reference.scale_at(times) * z
 
 
@@ -98,19 +118,19 @@ def standardise(
     climatology: Climatology,
     values: np.ndarray,
     times: TimeAxis,
-    reach: int,
+    trend_half_width: int,
     keep: slice = slice(None),
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(..., time) as fast anomalies in units of their scale, and the slow signal."""
+    """Split (..., time) into standardised, detrended anomalies and the trend."""
     anomalies = values - climatology.mean_at(times)
-    slow = trend(anomalies, times, reach, keep)
-    return (anomalies[..., keep] - slow) / climatology.scale_at(times[keep]), slow
+    running_mean = trend(anomalies, times, trend_half_width, keep)
+    return (anomalies[..., keep] - running_mean) / climatology.scale_at(times[keep]), running_mean
 
 
 def standardised(
-    members: Sequence[Series], harmonics: int, reach: int, prior: Climatology | None
+    members: Sequence[Series], harmonics: int, trend_half_width: int, prior: Climatology | None
 ) -> tuple[Climatology, list[Series]]:
-    """The members' climatology, and the members standardised by it."""
+    """Fit the members' climatology, shrunk towards `prior`, and standardise them by it."""
     terms = [design(m.times, harmonics) for m in members]
 
     def known(arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -120,14 +140,16 @@ def standardised(
         known([m.values for m in members]), known(terms), harmonics, prior.mean if prior else None
     )
     unit = Climatology(mean, np.zeros((*mean.shape[:-1], 1 + 2 * harmonics), np.float32))
-    fast = [standardise(unit, m.values, m.times, reach)[0] for m in members]
+    detrended = [standardise(unit, m.values, m.times, trend_half_width)[0] for m in members]
     result = Climatology(
         mean,
-        fit_log_scale(known(fast), known(terms), harmonics, prior.log_scale if prior else None),
+        fit_log_scale(
+            known(detrended), known(terms), harmonics, prior.log_scale if prior else None
+        ),
     )
     return result, [
         Series(values / result.scale_at(m.times), m.times, m.compared, m.known)
-        for values, m in zip(fast, members, strict=True)
+        for values, m in zip(detrended, members, strict=True)
     ]
 
 
@@ -167,15 +189,15 @@ def zero_phase_taps(gain: np.ndarray) -> np.ndarray:
 
 
 def filter_series(values: np.ndarray, times: TimeAxis, taps: np.ndarray) -> np.ndarray:
-    """Filter each series (..., time) by its own taps, never across a gap."""
-    reach = taps.shape[-1] // 2
+    """Filter each series (..., time) by its gcm_climatology taps, never across a gap."""
+    margin = taps.shape[-1] // 2
     kernel = torch.tensor(taps.reshape(-1, 1, taps.shape[-1]))
     flat = values.reshape(len(kernel), -1)
     result = np.empty_like(flat)
     for start, stop in times.unbroken():
         # An odd reflection keeps the slope too. A kink at the edge would ring under a high gain.
         padded = np.pad(
-            flat[:, start:stop], ((0, 0), (reach, reach)), "reflect", reflect_type="odd"
+            flat[:, start:stop], ((0, 0), (margin, margin)), "reflect", reflect_type="odd"
         )
         filtered = torch.conv1d(torch.from_numpy(padded)[None], kernel, groups=len(kernel))
         result[:, start:stop] = filtered[0].numpy()

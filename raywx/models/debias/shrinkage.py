@@ -1,8 +1,9 @@
-"""Correct only as much as the data supports.
+"""Shrink corrections that are mostly sampling noise (empirical Bayes).
 
-A year of reference gives a mean or a variance with a sampling error as large as many a bias, and a
-plain correction copies that error into every output. Here a correction shrinks by the share of its
-neighborhood's corrections that chance explains (empirical Bayes). With decades, next to none does.
+A year of reference data gives a mean or a variance whose sampling error is as large as many biases,
+and a plain correction copies that error into every output. So each correction is scaled by the
+fraction of the nearby corrections that sampling noise does not explain. With decades of data, that
+fraction is close to 1.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,44 +17,47 @@ from raywx.models.debias.linear import LinearCorrection, Series
 
 Average = Callable[[np.ndarray], np.ndarray]
 NEIGHBORHOOD = 2.0  # the width of an average, in ring spacings
-_BLOCK_DAYS, _FEWEST_BLOCKS = 20, 4
-# Multiples of the chance in a mean and in a log scale that a correction has to pass. These did
-# best on held-out parts of the SPEEDY and GFS training periods.
+_BLOCK_DAYS, _FEWEST_BLOCKS = 20, 4  # the blocks of time that estimate a sampling variance
+# A correction of the mean, and one of the log scale, must exceed these multiples of its sampling
+# variance. They did best on held-out parts of the SPEEDY and GFS training periods.
 _NOISE_MULTIPLIER = np.array([1, 1.5])
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """A start, and its `correction` (series, variable, 2) of the mean and the log scale.
+class CorrectionEstimate:
+    """A linear correction before shrinkage.
 
-    `chance` is the correction's sampling variance.
+    Attributes:
+        fit: The correction as fitted.
+        correction: (series, variable, 2). What it adds to the mean and to the log scale.
+        sampling_variance: The sampling variance of `correction`.
     """
 
-    start: LinearCorrection
+    fit: LinearCorrection
     correction: np.ndarray
-    chance: np.ndarray
+    sampling_variance: np.ndarray
 
     @classmethod
     def from_fit(
-        cls, start: LinearCorrection, gcm: Sequence[Series], reference: Series
-    ) -> "Estimate":
-        have, have_error = _moments(start.gcm, gcm)
-        want, want_error = _moments(start.reference, [reference])
-        return cls(start, want - have, have_error + want_error)
+        cls, fit: LinearCorrection, gcm: Sequence[Series], reference: Series
+    ) -> "CorrectionEstimate":
+        gcm_moments, gcm_variance = _moments(fit.gcm, gcm)
+        reference_moments, reference_variance = _moments(fit.reference, [reference])
+        return cls(fit, reference_moments - gcm_moments, gcm_variance + reference_variance)
 
-    def restrained(self, average: Average) -> LinearCorrection:
-        """`average` gives each series' neighborhood's mean of an array (series, ...)."""
-        evidence = average(self.correction**2 / (self.chance + 1e-60))
-        undone = self.correction * (1 - support(evidence, _NOISE_MULTIPLIER))
-        mean, log_scale = self.start.reference.mean.copy(), self.start.reference.log_scale.copy()
-        mean[..., 0] -= undone[..., 0]
-        log_scale[..., 0] -= undone[..., 1]
-        return replace(self.start, reference=Climatology(mean, log_scale))
+    def shrunk(self, average: Average) -> LinearCorrection:
+        """Return the shrunk correction. `average` smooths an array (series, ...) in space."""
+        signal_to_noise = average(self.correction**2 / (self.sampling_variance + 1e-60))
+        removed = self.correction * (1 - signal_fraction(signal_to_noise, _NOISE_MULTIPLIER))
+        mean, log_scale = self.fit.reference.mean.copy(), self.fit.reference.log_scale.copy()
+        mean[..., 0] -= removed[..., 0]
+        log_scale[..., 0] -= removed[..., 1]
+        return replace(self.fit, reference=Climatology(mean, log_scale))
 
 
-def support(observed: np.ndarray, chance: np.ndarray | float) -> np.ndarray:
-    """The share of corrections with mean square `observed` that chance does not explain."""
-    return np.clip(1 - chance / (observed + np.float32(1e-20)), 0, 1)
+def signal_fraction(observed: np.ndarray, sampling_variance: np.ndarray | float) -> np.ndarray:
+    """Return the fraction of the mean square `observed` that is not sampling variance."""
+    return np.clip(1 - sampling_variance / (observed + np.float32(1e-20)), 0, 1)
 
 
 def _moments(climatology: Climatology, members: Sequence[Series]) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +80,10 @@ def _moments(climatology: Climatology, members: Sequence[Series]) -> tuple[np.nd
 
 
 def on_grids(grids: Sequence[tuple[tuple[int, int], float, bool]]) -> Average:
-    """Gaussian averages over grids laid end to end: each a shape, a width, and whether it wraps."""
+    """Return a Gaussian smoother for grids whose points are laid end to end.
+
+    Each grid is given by its shape, the smoother's width in points, and whether longitude wraps.
+    """
 
     def average(values: np.ndarray) -> np.ndarray:
         parts, first = [], 0

@@ -1,4 +1,4 @@
-"""Step 2, trained: the fine levels from the coarse ones."""
+"""The trained model of Step 2, which predicts the fine levels from the coarse ones."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ class Standardizer:
 
 @dataclass(frozen=True)
 class LevelNoise:
-    """A level's noise, and the share (variable, 1) that it inherits of the level above's."""
+    """A level's noise, and the fraction (variable, 1) of the coarser level's that it inherits."""
 
     noise: Noise
     inherited: np.ndarray
@@ -125,7 +125,16 @@ class FineLevel:
 
 @dataclass(frozen=True)
 class Downscaler:
-    """Each mapping is by level, and lacks the levels that have no such part."""
+    """Step 2's parts. Each mapping is by wavelet level, and omits levels without that part.
+
+    Attributes:
+        layout: All centers of the run.
+        units: The reference's mean and scale at each center.
+        sequential: Whether each level was trained on predictions of the coarser ones.
+        ridges: The weights of the ridge regressions.
+        networks: The networks that add to those regressions.
+        noises: The noise models.
+    """
 
     layout: Layout
     units: Standardizer
@@ -141,7 +150,7 @@ class Downscaler:
     @property
     def history(self) -> int:
         """Steps before a time that its output depends on."""
-        return sum(networks.spec.network.burn_in for networks in self.networks.values())
+        return sum(networks.spec.history for networks in self.networks.values())
 
     def __call__(
         self, coarse: np.ndarray, times: TimeAxis, keys: Sequence[Key | None], device: torch.device
@@ -170,13 +179,16 @@ class Downscaler:
         self, fine: FineLevel, series: np.ndarray, times: TimeAxis, device: torch.device
     ) -> None:
         span = self.layout.span(fine.level)
-        held = np.arange(span.stop)
+        loaded_centers = np.arange(span.stop)
         series[span] = 0
         if fine.level in self.ridges:
-            above = series[: span.start], held[: span.start]
+            above = series[: span.start], loaded_centers[: span.start]
             series[span] = apply_ridge(self.ridges[fine.level], *above, fine.cones, times)
         if networks := self.networks.get(fine.level):
-            series[networks.spec.centers] += networks.increments(series, held, times, device)
+            # The residual connection, as in training.
+            series[networks.spec.centers] += networks.increments(
+                series, loaded_centers, times, device
+            )
 
     def _noise(
         self,
@@ -186,9 +198,9 @@ class Downscaler:
         times: TimeAxis,
         key: Key,
     ) -> np.ndarray:
-        scatter, prediction = self.noises[fine.level], series[self.layout.span(fine.level)]
+        level_noise, prediction = self.noises[fine.level], series[self.layout.span(fine.level)]
         drivers = fine.drivers(series[: len(self.layout.coarse)], prediction, times)
-        noise = scatter.noise.draw(drivers, times, (*key, fine.level)).reshape(prediction.shape)
+        noise = level_noise.noise.draw(drivers, times, (*key, fine.level)).reshape(prediction.shape)
         if above is not None and self.sequential:
-            noise += scatter.inherited * fine.lifted(self.units, above)
+            noise += level_noise.inherited * fine.lifted(self.units, above)
         return noise

@@ -1,10 +1,10 @@
-"""Seeded noise for the part of a fine level that the coarse state leaves open.
+"""Seeded noise for the part of a fine level that the coarse levels do not determine.
 
     noise = scale(center, state) * filter_in_time(mix_across_rings(white noise))
 
-Mixing and filtering act on each zonal wavenumber apart, and both come from the residual. The noise
-so has the residual's spectrum in space, its tilt, its drift at each latitude, and its correlation
-between variables. The white noise is a function of the seed and the time alone.
+Mixing and filtering act on each zonal wavenumber separately, and are fitted to the residual. So the
+noise has the residual's spatial spectrum, tilt, drift at each latitude, and correlation between
+variables. The white noise is a function of the seed and the time alone.
 """
 
 from dataclasses import dataclass
@@ -113,7 +113,7 @@ def _fit_response(size: np.ndarray, drivers: np.ndarray) -> np.ndarray:
 def _fit_mixing(waves: np.ndarray, variables: int) -> np.ndarray:
     """The square root of each wavenumber's covariance between channels."""
     ring = np.arange(waves.shape[1]) // variables
-    # Between far rings a short record shows only chance correlation.
+    # Between far rings a short record shows only spurious correlation.
     taper = np.exp(-(((ring[:, None] - ring) / _CORRELATED_RINGS) ** 2) / 2)
     roots = np.empty((len(waves), len(ring), len(ring)), np.complex64)
     for wave, root in zip(waves, roots, strict=True):
@@ -123,7 +123,7 @@ def _fit_mixing(waves: np.ndarray, variables: int) -> np.ndarray:
 
 
 def _fit_taps(waves: np.ndarray, times: TimeAxis, rings: int) -> np.ndarray:
-    """Filters of unit energy with each channel's spectrum, lopsided where the field drifts."""
+    """Filters of unit energy with each channel's spectrum, asymmetric where the field drifts."""
     power = np.full((*waves.shape[:2], SEGMENT), 1e-20)
     for segments in tapered_segments(waves, times.unbroken()):
         power += (np.abs(scipy.fft.fft(segments)) ** 2).sum(-2)

@@ -1,4 +1,4 @@
-"""Step 2's closed-form start: ridge regression of each fine center on its cone."""
+"""Step 2's linear model: a ridge regression of each fine center on its cone."""
 
 import numpy as np
 import scipy.sparse
@@ -8,15 +8,15 @@ from raywx.models.climatology import design
 from raywx.models.network_spec import cone_rows, table
 
 _PENALTIES = np.logspace(-4, 1, 11)  # times the number of samples; inputs have unit variance
-_FOLDS, _BLOCKS = 5, 20
+_FOLDS, _TIME_BLOCKS = 5, 20
 
 
 def _inputs(
-    series: np.ndarray, held: np.ndarray, cones: np.ndarray, times: TimeAxis
+    series: np.ndarray, loaded_centers: np.ndarray, cones: np.ndarray, times: TimeAxis
 ) -> tuple[np.ndarray, np.ndarray]:
     """The table (row, time) and each center's rows in it. The constant is the last input."""
     features = design(times, 1)[::-1]
-    return table(series, features), cone_rows(cones, held, series.shape[1], len(features))
+    return table(series, features), cone_rows(cones, loaded_centers, series.shape[1], len(features))
 
 
 def _product(weights: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -30,23 +30,41 @@ def _product(weights: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.nd
 
 
 def apply_ridge(
-    weights: np.ndarray, series: np.ndarray, held: np.ndarray, cones: np.ndarray, times: TimeAxis
+    weights: np.ndarray,
+    series: np.ndarray,
+    loaded_centers: np.ndarray,
+    cones: np.ndarray,
+    times: TimeAxis,
 ) -> np.ndarray:
-    """Predictions (center, variable, time) from the series (center, variable, time) of `held`."""
-    return _product(weights, *_inputs(series, held, cones, times))
+    """Predict (center, variable, time). The arguments are as for `fit_ridge`."""
+    return _product(weights, *_inputs(series, loaded_centers, cones, times))
 
 
 def fit_ridge(
-    target: np.ndarray, series: np.ndarray, held: np.ndarray, cones: np.ndarray, times: TimeAxis
+    target: np.ndarray,
+    series: np.ndarray,
+    loaded_centers: np.ndarray,
+    cones: np.ndarray,
+    times: TimeAxis,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Weights (center, variable, input), and held-out predictions of `target`.
+    """Fit each center's regression, with one penalty for each variable.
 
-    Blocked cross-validation picks one penalty for each variable. Each time is predicted by a fit
-    that never saw it, so what trains on these predictions meets errors of their true size.
+    Cross-validation on blocks of time picks the penalty. Each time is predicted by a fit that never
+    saw it, so networks that train on these predictions meet errors of a realistic size.
+
+    Args:
+        target: What to predict, as (center, variable, time).
+        series: The predictors, as (center, variable, time).
+        loaded_centers: The sorted centers of `series`.
+        cones: (center, member of its cone), for the centers of `target`.
+        times: The times of both arrays.
+
+    Returns:
+        The weights (center, variable, input), and the held-out predictions of `target`.
     """
-    values, rows = _inputs(series, held, cones, times)
+    values, rows = _inputs(series, loaded_centers, cones, times)
     centers, variables, steps = target.shape
-    fold = np.arange(steps) * _BLOCKS // steps % _FOLDS
+    fold = np.arange(steps) * _TIME_BLOCKS // steps % _FOLDS
     grams, moments = [], []
     for k in range(_FOLDS):
         x, y = values[:, fold == k].astype(np.float64), target[..., fold == k].astype(np.float64)
@@ -54,10 +72,10 @@ def fit_ridge(
         cross = (y.reshape(centers * variables, -1) @ x.T).reshape(centers, variables, -1)
         moments.append(np.take_along_axis(cross, rows[:, None], axis=-1).swapaxes(1, 2))
     gram, moment = np.stack(grams), np.stack(moments)  # (fold, center, input, input | variable)
-    shrunk = np.diag([1.0] * (rows.shape[1] - 1) + [0.0]) * steps
+    penalised = np.diag([1.0] * (rows.shape[1] - 1) + [0.0]) * steps
 
     def without_each_fold(penalty: float) -> np.ndarray:
-        return np.linalg.solve(gram.sum(0) - gram + penalty * shrunk, moment.sum(0) - moment)
+        return np.linalg.solve(gram.sum(0) - gram + penalty * penalised, moment.sum(0) - moment)
 
     fits = np.stack([without_each_fold(penalty) for penalty in _PENALTIES])
     best = (fits * (gram @ fits - 2 * moment)).sum((1, 2, 3)).argmin(0)
@@ -66,7 +84,7 @@ def fit_ridge(
     for k in range(_FOLDS):
         predictions[..., fold == k] = _product(folds[k], values[:, fold == k], rows)
     weights = [
-        np.linalg.solve(gram.sum(0) + _PENALTIES[best[v]] * shrunk, moment.sum(0))[..., v]
+        np.linalg.solve(gram.sum(0) + _PENALTIES[best[v]] * penalised, moment.sum(0))[..., v]
         for v in range(variables)
     ]
     return np.stack(weights, axis=1).astype(np.float32), predictions

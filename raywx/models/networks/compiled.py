@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import Tensor
 
-from raywx.models.networks.inputs import Inputs
-from raywx.models.networks.memory import Pool, aligned
+from raywx.models.networks.inputs import ConeInputs
+from raywx.models.networks.memory import BufferPool, aligned
 
 # Threads take parts of the centers. The parts do not depend on the number of threads, so that a
 # shared network's gradient is always summed in the same order.
@@ -44,7 +44,7 @@ class KernelCall:
     """
 
     def __init__(
-        self, library: ctypes.CDLL, weights: Sequence[Tensor], inputs: Inputs, burn_in: int
+        self, library: ctypes.CDLL, weights: Sequence[Tensor], inputs: ConeInputs, burn_in: int
     ) -> None:
         library.window_floats.restype = library.worker_floats.restype = ctypes.c_int64
         library.run.restype = None
@@ -79,14 +79,14 @@ class KernelCall:
             constants=self._address(inputs.static),
         )
 
-    def forward(self, outputs: Tensor, keep_bytes: int, pool: Pool) -> Tensor | None:
+    def forward(self, outputs: Tensor, keep_bytes: int, pool: BufferPool) -> Tensor | None:
         """Fill `outputs`. Return the leading windows' activations, as (window, float), if any."""
         floats = self._library.window_floats(ctypes.byref(self._job))
         windows = min(keep_bytes // (4 * floats), self._centers * self._job.windows)
         tape = None
         if windows > 0:
-            block = pool.borrow(windows * floats, keep_bytes // 4)
-            tape = block[: windows * floats].view(windows, floats)
+            buffer = pool.borrow(windows * floats, keep_bytes // 4)
+            tape = buffer[: windows * floats].view(windows, floats)
         self._job.result = outputs.data_ptr()
         self._run(tape)
         return tape

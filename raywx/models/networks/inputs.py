@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Inputs:
+class ConeInputs:
     """The cones of some centers, as indices into series that they share.
 
     Attributes:
@@ -38,7 +38,7 @@ class Inputs:
 class Tile:
     """A range of centers and windows, laid out as (group, step, batch, feature).
 
-    With a network a center, the group is the center and the batch is the window. With a shared
+    With one network per center, the group is the center and the batch is the window. With a shared
     network there is one group, and the batch runs over centers and windows.
     """
 
@@ -50,7 +50,7 @@ class Tile:
     def groups(self) -> slice:
         return slice(0, 1) if self.shared else self.centers
 
-    def gather(self, inputs: Inputs) -> Tensor:
+    def gather(self, inputs: ConeInputs) -> Tensor:
         """Return the tile's inputs as (group, step, batch, input)."""
         cone = inputs.series[:, :, self.windows][inputs.rows[self.centers]]
         static = inputs.static[self.centers, :, None, None].to(cone.dtype)
@@ -75,7 +75,7 @@ class Tile:
             part.copy_(values.permute(0, 3, 2, 1))
 
 
-def tiles(inputs: Inputs, capacity: int, shared: bool) -> Iterator[Tile]:
+def tiles(inputs: ConeInputs, capacity: int, shared: bool) -> Iterator[Tile]:
     """Cover all centers and windows with tiles of at most `capacity` (center, window) pairs."""
     if not inputs.centers or not inputs.windows:
         return

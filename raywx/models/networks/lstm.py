@@ -3,22 +3,22 @@
 import torch
 from torch import Tensor, nn
 
-from raywx.models.networks.network import DEFAULT_TILE_BYTES, Network, Parameter, Weights
+from raywx.models.networks.fast import FastNetwork, Parameter
+from raywx.models.networks.network import DEFAULT_TILE_BYTES, Weights
 
 _sigmoid_backward = torch.ops.aten.sigmoid_backward.grad_input
 _tanh_backward = torch.ops.aten.tanh_backward.grad_input
 
 
-class Lstm(Network):
+class Lstm(FastNetwork):
     """An LSTM whose state is zero at the start of each window.
 
-    The gates are in torch's order (input, forget, candidate, output) and have one bias, where
+    The gates are in torch's order (input, forget_gate, candidate, output) and have one bias, where
     `nn.LSTM` has two that it adds.
-
-    `as_module` maps (window, step, input) to (window, step, output).
     """
 
     burn_in = 8
+    input_limit = None  # the state is bounded, whatever the inputs
     _kernel = "lstm"
 
     def __init__(
@@ -67,11 +67,11 @@ class Lstm(Network):
             strict=True,
         ):
             torch.bmm(operand, matrix, out=gate)
-            enter, forget, candidate, leave = gate.sigmoid_().chunk(4, 2)
+            input_gate, forget_gate, candidate, output_gate = gate.sigmoid_().chunk(4, 2)
             torch.add(minus_one, candidate, alpha=2, out=candidate)
-            torch.mul(forget, before, out=cell).addcmul_(enter, candidate, value=2)
+            torch.mul(forget_gate, before, out=cell).addcmul_(input_gate, candidate, value=2)
             torch.add(minus_one, torch.sigmoid(cell, out=tanh), alpha=2, out=tanh)
-            torch.mul(leave, tanh, out=state)
+            torch.mul(output_gate, tanh, out=state)
         return states[:, self.burn_in + 1 :], [operands, gates, cells, squashed]
 
     def _add_gradients(
@@ -79,17 +79,17 @@ class Lstm(Network):
     ) -> None:
         operands, gates, doubled_cells, squashed = saved
         steps, groups, batch, _ = gates.shape
-        enter, forget, candidate, leave = gates.chunk(4, 3)
+        input_gate, forget_gate, candidate, output_gate = gates.chunk(4, 3)
         # Each gate's gradient is a local factor times the cell's or the state's. The factors
         # are found for all steps at once, which leaves few operations in the sequential loop.
         by_group = gates.new_empty(groups, steps, batch, 4 * self.hidden)
         d_gates = by_group.transpose(0, 1)
-        d_enter, d_forget, d_candidate, d_leave = d_gates.chunk(4, 3)
-        _sigmoid_backward(candidate, enter, grad_input=d_enter)
-        _sigmoid_backward(doubled_cells[:-1] * 0.5, forget, grad_input=d_forget)
-        _tanh_backward(enter, candidate, grad_input=d_candidate)
-        _sigmoid_backward(squashed, leave, grad_input=d_leave)
-        to_cell = _tanh_backward(leave, squashed, grad_input=torch.empty_like(squashed))
+        d_input, d_forget, d_candidate, d_output = d_gates.chunk(4, 3)
+        _sigmoid_backward(candidate, input_gate, grad_input=d_input)
+        _sigmoid_backward(doubled_cells[:-1] * 0.5, forget_gate, grad_input=d_forget)
+        _tanh_backward(input_gate, candidate, grad_input=d_candidate)
+        _sigmoid_backward(squashed, output_gate, grad_input=d_output)
+        to_cell = _tanh_backward(output_gate, squashed, grad_input=torch.empty_like(squashed))
 
         by_cell = d_gates.unflatten(3, (4, -1))[:, :, :, :3]
         recurrent = weights["recurrent.weight"].mT.contiguous()
@@ -99,9 +99,9 @@ class Lstm(Network):
         for step in reversed(range(steps)):
             d_cell.addcmul_(d_state[step], to_cell[step])
             by_cell[step].mul_(d_cell[:, :, None])
-            d_leave[step].mul_(d_state[step])
+            d_output[step].mul_(d_state[step])
             if step:
-                d_cell *= forget[step]
+                d_cell *= forget_gate[step]
                 d_state[step - 1].baddbmm_(d_gates[step], recurrent)
 
         d_matrix = torch.bmm(operands[:, :-1].flatten(1, 2).mT, by_group.flatten(1, 2))
@@ -113,7 +113,7 @@ class Lstm(Network):
         return 3 * self.inputs + 14 * self.hidden + 2 * self.outputs
 
     def _module(self) -> nn.Module:
-        return _StockLstm(self.inputs, self.outputs, self.hidden)
+        return LstmModule(self.inputs, self.outputs, self.hidden)
 
     def _views(self, tensors: dict[str, Tensor]) -> Weights:
         return {
@@ -125,8 +125,12 @@ class Lstm(Network):
         }
 
 
-class _StockLstm(nn.Module):
-    def __init__(self, inputs: int, outputs: int, hidden: int) -> None:
+class LstmModule(nn.Module):
+    """The network that `Lstm` computes, in plain torch. It is a valid `step1.network`."""
+
+    burn_in = Lstm.burn_in
+
+    def __init__(self, inputs: int, outputs: int, hidden: int = 32) -> None:
         super().__init__()
         self.lstm = nn.LSTM(inputs, hidden, batch_first=True)
         self.head = nn.Linear(hidden, outputs)

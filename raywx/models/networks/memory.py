@@ -1,4 +1,4 @@
-"""Memory for the kernels: aligned blocks, and a pool that recycles those of tapes."""
+"""Memory for the kernels: aligned buffers, and a pool that recycles those of tapes."""
 
 import contextlib
 import weakref
@@ -13,13 +13,13 @@ _CACHE_LINE_BYTES = 64
 def aligned(floats: int, zeros: bool = False) -> Tensor:
     """Return float32 memory that starts on a cache line."""
     # numpy asks Linux for huge pages, and torch does not.
-    block = (np.zeros if zeros else np.empty)(floats + _CACHE_LINE_BYTES // 4, np.float32)
-    start = -block.ctypes.data % _CACHE_LINE_BYTES // 4
-    return torch.from_numpy(block[start : start + floats])
+    buffer = (np.zeros if zeros else np.empty)(floats + _CACHE_LINE_BYTES // 4, np.float32)
+    start = -buffer.ctypes.data % _CACHE_LINE_BYTES // 4
+    return torch.from_numpy(buffer[start : start + floats])
 
 
-class Pool:
-    """Lends blocks, and takes each back when its borrower drops it.
+class BufferPool:
+    """Lends buffers, and takes each back when its borrower drops it.
 
     Measured on an AMD EPYC virtual machine, the operating system takes as long to clear fresh
     pages for a tape as the tape saves. The pool never holds more than was once lent at one time.
@@ -28,28 +28,28 @@ class Pool:
     def __init__(self) -> None:
         self._free: list[Tensor] = []
 
-    def __reduce__(self) -> tuple[type["Pool"], tuple[()]]:
-        return Pool, ()
+    def __reduce__(self) -> tuple[type["BufferPool"], tuple[()]]:
+        return BufferPool, ()
 
     def borrow(self, floats: int, limit: int) -> Tensor:
         """Return from `floats` to `limit` values, with any content."""
-        block = self._take(floats, limit)
-        if block is None:
-            block = aligned(floats)
+        buffer = self._take(floats, limit)
+        if buffer is None:
+            buffer = aligned(floats)
         # The array lives for as long as any tensor that views it.
-        lent = block.numpy()
-        weakref.finalize(lent, self._free.append, block)
+        lent = buffer.numpy()
+        weakref.finalize(lent, self._free.append, buffer)
         return torch.from_numpy(lent)
 
     def _take(self, floats: int, limit: int) -> Tensor | None:
-        """Find the smallest free block that fits. If none does, let all go to make room."""
-        blocks = []
+        """Find the smallest free buffer that fits. If none does, let all go to make room."""
+        buffers = []
         # One pop at a time, because other threads and the collector change the list too.
         with contextlib.suppress(IndexError):
             while True:
-                blocks.append(self._free.pop())
-        fitting = (block for block in blocks if floats <= len(block) <= limit)
+                buffers.append(self._free.pop())
+        fitting = (buffer for buffer in buffers if floats <= len(buffer) <= limit)
         best = min(fitting, key=len, default=None)
         if best is not None:
-            self._free.extend(block for block in blocks if block is not best)
+            self._free.extend(buffer for buffer in buffers if buffer is not best)
         return best

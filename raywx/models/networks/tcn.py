@@ -3,22 +3,22 @@
 import torch
 from torch import Tensor, nn
 
-from raywx.models.networks.network import DEFAULT_TILE_BYTES, Network, Parameter, Weights
+from raywx.models.networks.fast import FastNetwork, Parameter
+from raywx.models.networks.network import DEFAULT_TILE_BYTES, Weights
 
 _relu_backward = torch.ops.aten.threshold_backward.grad_input
 
 
-class Tcn(Network):
+class Tcn(FastNetwork):
     """Residual blocks of two kernel-2 convolutions, then a linear layer.
 
-    Block i has dilation 2**i and computes relu(skip(x) + relu(conv(relu(conv(x))))), where skip
-    is a 1x1 convolution in the first block and the identity after it. A convolution's weight is
-    (tap, input, output), with the earlier step first. Nothing is padded: each convolution
+    Residual block i has dilation 2**i and computes relu(skip(x) + relu(conv(relu(conv(x))))). The
+    skip is a 1x1 convolution in the first block and the identity after it. A convolution's weight
+    is (tap, input, output), with the earlier step first. Nothing is padded: each convolution
     shortens the window by its dilation, and together they use up the burn-in.
-
-    `as_module` maps (window, input, step) to (window, output, step).
     """
 
+    finite_memory = True
     _kernel = "tcn"
 
     def __init__(
@@ -83,7 +83,7 @@ class Tcn(Network):
         return 2 * self.inputs + (3 * self.blocks + 6) * self.channels + self.outputs
 
     def _module(self) -> nn.Module:
-        return _StockTcn(self.inputs, self.outputs, self.channels, self.blocks)
+        return TcnModule(self.inputs, self.outputs, self.channels, self.blocks)
 
     def _views(self, tensors: dict[str, Tensor]) -> Weights:
         return {
@@ -125,9 +125,12 @@ def _add_layer_gradient(
     totals[f"{layer}.bias"] += d_result.sum(1)
 
 
-class _StockTcn(nn.Module):
-    def __init__(self, inputs: int, outputs: int, channels: int, blocks: int) -> None:
+class TcnModule(nn.Module):
+    """The network that `Tcn` computes, in plain torch. It is a valid `step2.network`."""
+
+    def __init__(self, inputs: int, outputs: int, channels: int = 32, blocks: int = 2) -> None:
         super().__init__()
+        self.burn_in = 2 * (2**blocks - 1)
         self.skip = nn.Conv1d(inputs, channels, 1)
         dilations = [2 ** (i // 2) for i in range(2 * blocks)]
         self.convs = nn.ModuleList(
@@ -137,10 +140,10 @@ class _StockTcn(nn.Module):
         self.head = nn.Linear(channels, outputs)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Map (window, input, step) to (window, output, step)."""
-        steps = x.shape[2]
+        """Map (window, step, input) to (window, step, output)."""
+        steps, x = x.shape[1], x.mT
         for index in range(0, len(self.convs), 2):
             inner = self.convs[index](x)[:, :, :steps].relu()
             outer = self.convs[index + 1](inner)[:, :, :steps].relu()
             x = (outer + (x if index else self.skip(x))).relu()
-        return self.head(x.mT).mT
+        return self.head(x.mT)

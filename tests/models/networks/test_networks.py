@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from raywx.models.networks import Inputs, Lstm, Tcn
+from raywx.models.networks import ConeInputs, Lstm, Tcn
 
 NETWORKS = {
     "lstm-odd": lambda **options: Lstm(7, 3, 13, **options),
@@ -45,7 +45,9 @@ def one_thread():
     torch.set_num_threads(before)
 
 
-def problem(network, centers=3, windows=5, kept=11, static=2, shared=False, dtype=torch.float32):
+def random_case(
+    network, centers=3, windows=5, kept=11, static=2, shared=False, dtype=torch.float32
+):
     """Return random weights, inputs and an output gradient."""
     # With seed 0 one ReLU input is 4e-10, where rounding decides the gradient.
     generator = torch.Generator().manual_seed(1)
@@ -57,7 +59,7 @@ def problem(network, centers=3, windows=5, kept=11, static=2, shared=False, dtyp
     weights = {name: tensor.to(dtype) for name, tensor in weights.items()}
     for name in ("head.weight", "head.bias"):
         weights[name] = normal(*weights[name].shape)
-    inputs = Inputs(
+    inputs = ConeInputs(
         normal(20, network.burn_in + kept, windows),
         torch.randint(20, (centers, network.inputs - static), generator=generator),
         normal(centers, static),
@@ -73,10 +75,7 @@ def stock(network, weights, inputs, gradient):
         module = network.as_module(weights, 0 if shared else center).double()
         static = inputs.static[center, :, None, None].expand(-1, *inputs.series.shape[1:])
         x = torch.cat([inputs.series[rows], static]).double()
-        if isinstance(network, Lstm):
-            y = module(x.permute(2, 1, 0)).permute(2, 0, 1)
-        else:
-            y = module(x.permute(2, 0, 1)).permute(1, 0, 2)
+        y = module(x.permute(2, 1, 0)).permute(2, 0, 1)
         y = y[:, :, network.burn_in :]
         y.backward(gradient[center].double())
         outputs.append(y.detach())
@@ -120,7 +119,7 @@ def assert_identical(one, other):
 def test_outputs_and_gradients_equal_torch_nn(backend, name, shared, keep_bytes):
     network = NETWORKS[name]()
     assert network.backend("cpu") == backend
-    assert_matches_stock(network, problem(network, shared=shared), keep_bytes)
+    assert_matches_stock(network, random_case(network, shared=shared), keep_bytes)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +135,7 @@ def test_outputs_and_gradients_equal_torch_nn(backend, name, shared, keep_bytes)
     ],
 )
 def test_edge_sizes(backend, network, sizes):
-    assert_matches_stock(network, problem(network, **sizes))
+    assert_matches_stock(network, random_case(network, **sizes))
 
 
 @pytest.mark.parametrize("tile_bytes", [1, 200_000])
@@ -144,10 +143,11 @@ def test_edge_sizes(backend, network, sizes):
 @pytest.mark.parametrize("name", ODD)
 def test_float64_is_exact_in_tiles_of_any_size(name, shared, tile_bytes):
     network = NETWORKS[name](tile_bytes=tile_bytes)
-    case = problem(network, windows=3, shared=shared, dtype=torch.float64)
+    case = random_case(network, windows=3, shared=shared, dtype=torch.float64)
     assert_matches_stock(network, case, tolerance=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are for x86")
 @pytest.mark.parametrize("name", ODD)
 @pytest.mark.parametrize("flag", ["-mno-avx512f", "-mno-avx"])
@@ -155,14 +155,14 @@ def test_kernels_with_narrower_vectors(compiled, monkeypatch, name, flag):
     monkeypatch.setenv("CC", f"cc {flag}")
     network = NETWORKS[name]()
     assert network.backend("cpu") == "compiled"
-    assert_matches_stock(network, problem(network))
+    assert_matches_stock(network, random_case(network))
 
 
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("name", ODD)
 def test_a_whole_or_partial_tape_changes_no_bit(backend, name, shared):
     network = NETWORKS[name](tile_bytes=300_000)
-    case = problem(network, windows=20, shared=shared)
+    case = random_case(network, windows=20, shared=shared)
     whole = network.forward(*case[:2], keep_bytes=PLENTY)[1].nbytes
     assert network.forward(*case[:2], keep_bytes=whole // 2)[1] is not None
     assert network.forward(*case[:2], keep_bytes=100)[1] is None
@@ -173,7 +173,7 @@ def test_a_whole_or_partial_tape_changes_no_bit(backend, name, shared):
 @pytest.mark.parametrize("name", ODD)
 def test_a_tape_outlives_later_calls(backend, name):
     network = NETWORKS[name]()
-    weights, inputs, gradient = problem(network)
+    weights, inputs, gradient = random_case(network)
     spoiled = replace(inputs, series=inputs.series * torch.nan)
     network.forward(weights, spoiled, keep_bytes=PLENTY)
     outputs, tape = network.forward(weights, inputs, keep_bytes=PLENTY)
@@ -186,11 +186,11 @@ def test_a_tape_outlives_later_calls(backend, name):
 @pytest.mark.parametrize("name", ODD)
 def test_a_center_does_not_depend_on_the_rest_of_the_call(backend, name):
     network = NETWORKS[name]()
-    weights, inputs, gradient = problem(network, windows=19)
+    weights, inputs, gradient = random_case(network, windows=19)
     outputs, gradients = run(network, weights, inputs, gradient)
     tolerance = 0 if backend == "compiled" else 1e-5
     own = {key: value[2:] for key, value in weights.items()}
-    alone = Inputs(inputs.series, inputs.rows[2:], inputs.static[2:])
+    alone = ConeInputs(inputs.series, inputs.rows[2:], inputs.static[2:])
     for key, value in network.backward(own, alone, gradient[2:]).items():
         assert_close(value, gradients[key][2:], tolerance)
     few = replace(alone, series=inputs.series[:, :, 16:18])
@@ -201,7 +201,7 @@ def test_a_center_does_not_depend_on_the_rest_of_the_call(backend, name):
 @pytest.mark.parametrize("name", ODD)
 def test_threads_change_no_bit(compiled, name, shared):
     network = NETWORKS[name]()
-    case = problem(network, centers=9, windows=40, shared=shared)
+    case = random_case(network, centers=9, windows=40, shared=shared)
     expected = run(network, *case)
     torch.set_num_threads(3)
     assert_identical(run(network, *case, PLENTY), expected)
@@ -210,7 +210,7 @@ def test_threads_change_no_bit(compiled, name, shared):
 @pytest.mark.parametrize("name", NETWORKS)
 def test_huge_inputs_stay_finite(backend, name):
     network = NETWORKS[name]()
-    weights, inputs, gradient = problem(network)
+    weights, inputs, gradient = random_case(network)
     inputs.series.mul_(1e4)
     outputs, gradients = run(network, weights, inputs, gradient)
     assert_close(outputs, stock(network, weights, inputs, gradient)[0], 2e-3)
@@ -220,7 +220,7 @@ def test_huge_inputs_stay_finite(backend, name):
 @pytest.mark.parametrize("name", ODD)
 def test_nan_reaches_its_own_future_and_nothing_else(backend, name):
     network = NETWORKS[name]()
-    weights, inputs, gradient = problem(network)
+    weights, inputs, gradient = random_case(network)
     inputs.rows.clamp_(min=1)[1, 0] = 0
     inputs.series[0, network.burn_in + 4, 2] = torch.nan
     outputs, gradients = run(network, weights, inputs, gradient)
@@ -252,7 +252,9 @@ def record_on_meta(network, centers, windows, shared=False, keep_bytes=0):
     }
     with torch.device("meta"):
         rows = torch.empty(centers, network.inputs - 1, dtype=torch.int64)
-        inputs = Inputs(torch.empty(9, network.burn_in + 2, windows), rows, torch.empty(centers, 1))
+        inputs = ConeInputs(
+            torch.empty(9, network.burn_in + 2, windows), rows, torch.empty(centers, 1)
+        )
         gradient = torch.empty(centers, network.outputs, windows, 2)
     with Recorder() as recorder:
         outputs, gradients = run(network, weights, inputs, gradient, keep_bytes)
@@ -261,6 +263,7 @@ def record_on_meta(network, centers, windows, shared=False, keep_bytes=0):
     return recorder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("name", ODD)
 def test_other_devices_need_no_synchronisation_and_no_loop_over_centers(name, shared):
@@ -270,6 +273,7 @@ def test_other_devices_need_no_synchronisation_and_no_loop_over_centers(name, sh
     assert few.calls == many.calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ODD)
 def test_working_memory_is_bounded_by_the_tile(name):
     unbounded = record_on_meta(NETWORKS[name](), 2, 900).largest
@@ -285,13 +289,13 @@ def test_initial_weights_follow_their_seed_and_give_zero(backend, name):
     for key, value in weights.items():
         assert torch.equal(value[2:], alone[key])
         assert torch.equal(value[0], value[1]) == key.startswith("head")
-    assert not network.forward(weights, problem(network)[1])[0].any()
+    assert not network.forward(weights, random_case(network)[1])[0].any()
 
 
 @pytest.mark.parametrize("name", NETWORKS)
 def test_a_module_gives_its_weights_back(name):
     network = NETWORKS[name]()
-    weights = problem(network)[0]
+    weights = random_case(network)[0]
     for key, value in network.module_weights(network.as_module(weights, 1)).items():
         assert torch.equal(value, weights[key][1:2])
 
@@ -308,14 +312,14 @@ def test_flops_are_two_for_each_weight(name):
 @pytest.mark.parametrize(("centers", "windows"), [(0, 3), (3, 0)])
 def test_empty_calls(backend, centers, windows):
     network = NETWORKS["lstm-odd"]()
-    outputs, gradients = run(network, *problem(network, centers, windows, shared=True))
+    outputs, gradients = run(network, *random_case(network, centers, windows, shared=True))
     assert outputs.shape == (centers, 3, windows, 11)
     assert not any(value.any() for value in gradients.values())
 
 
 def test_mismatched_arguments_are_refused(backend):
     network = NETWORKS["tcn-odd"]()
-    weights, inputs, gradient = problem(network)
+    weights, inputs, gradient = random_case(network)
     with pytest.raises(ValueError, match="7 inputs"):
         network.forward(weights, replace(inputs, rows=inputs.rows[:, 1:]))
     with pytest.raises(ValueError, match="burn-in"):
@@ -328,6 +332,6 @@ def test_mismatched_arguments_are_refused(backend):
         network.forward(weights, replace(inputs, rows=inputs.rows + 20))
     with pytest.raises(ValueError, match="gradient"):
         network.backward(weights, inputs, gradient[..., 1:])
-    tape = network.forward(*problem(network, windows=2)[:2], keep_bytes=PLENTY)[1]
+    tape = network.forward(*random_case(network, windows=2)[:2], keep_bytes=PLENTY)[1]
     with pytest.raises(ValueError, match="tape"):
         network.backward(weights, inputs, gradient, tape)
