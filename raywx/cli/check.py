@@ -6,7 +6,7 @@ from raywx.config.schema import Config
 from raywx.data.reader import MemberReader
 from raywx.data.reader.survey import WINDS
 from raywx.data.split import Seasons
-from raywx.data.times import duration_label
+from raywx.data.times import DAY, duration_label
 from raywx.pipeline.estimate import needs, refuse_too_large, scratch, size, storage
 from raywx.pipeline.plan import Plan
 from raywx.progress import progress
@@ -39,7 +39,7 @@ def check(config: Config, deep: bool) -> str:
     roles = ["gcm train" if roles.train.any() else "gcm validation" for roles in inputs.gcm_roles]
     roles += ["gcm test"] * len(inputs.gcm_test) + ["reference train", "reference test"]
     lines += [f"  {role:<16}{_describe(r)}" for role, r in zip(roles, inputs.records, strict=False)]
-    lines += _reductions(inputs.reference)
+    lines += _matching(inputs.reference, inputs.gcm[0])
     lat, lon = plan.manifest().grid
     lines += [
         "Centers",
@@ -77,15 +77,23 @@ def _describe(record: MemberReader) -> str:
     return f"{record.name}\n{'':18}{', '.join(filter(None, facts))}"
 
 
-def _reductions(reference: MemberReader) -> list[str]:
-    """A line for each variable that is computed from a finer reference."""
+def _matching(reference: MemberReader, gcm: MemberReader) -> list[str]:
+    """A line for each variable that is reduced from a finer reference, or thinned in doubt."""
     lines = []
+    was_finer = reference.times.step == DAY and bool(
+        reference.reductions or reference.conventions.day_lead is None
+    )
     for variable, cell in reference.conventions.cells.items():
         reduction = reference.reductions.get(variable) or reference.reductions.get(WINDS[0])
         if reduction and (reduction.count, reduction.factor) != (1, 1):
             lines.append(
                 f"  The reference's {variable} is reduced to the GCM's {cell}, from "
                 f"{reduction.count} field(s) each. Incomplete intervals are left out."
+            )
+        elif was_finer and not gcm.conventions.cells[variable].method:
+            lines.append(
+                f"  The GCM's {variable} has no cell_methods, so the reference is thinned to "
+                "snapshots at its hour. For daily means, give it cell_methods 'time: mean'."
             )
     return lines
 

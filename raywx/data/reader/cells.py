@@ -63,6 +63,10 @@ class TimeCell:
         lengths = {self.length, other.length} - {None}
         return self.method != other.method or len(lengths) > 1
 
+    def or_snapshots(self, step: int) -> "TimeCell":
+        """Data finer than daily that states no method is nearly always snapshots."""
+        return TimeCell("point") if not self.method and step < DAY else self
+
     def completed(self, step: int | None, stamp: int) -> "TimeCell":
         """This cell, with what its file leaves open taken from the time step and one time stamp."""
         if not self.is_interval:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from raywx.data.reader.cells import TimeCell
 from raywx.data.reader.vertical import parse_choice
-from raywx.data.times import clock_label
+from raywx.data.times import DAY, clock_label
 from raywx.errors import InputError, RaywxWarning
 
 
@@ -36,7 +36,8 @@ class Conventions:
     def check_cells(self, name: str, other: "Conventions", other_name: str) -> None:
         """Warn where the source `name` holds other statistics in time than another."""
         for variable, own in self.cells.items():
-            if own.differs(theirs := other.cells.get(variable, TimeCell())):
+            theirs = other.cells.get(variable)
+            if theirs and own.differs(theirs.or_snapshots(own.length or DAY)):
                 warnings.warn(
                     f"{name}: {variable} holds {own}, but {other_name} holds {theirs}; give data "
                     "of the same statistic, or correct its cell_methods",

@@ -11,7 +11,7 @@ from raywx.data.reader.record import MemberReader
 from raywx.data.reader.reduction import Reduction
 from raywx.data.reader.streams import Stream
 from raywx.data.reader.survey import WINDS
-from raywx.data.times import DAY, SHORTEST_MONTH, TimeAxis, duration_label
+from raywx.data.times import SHORTEST_MONTH, TimeAxis, duration_label
 from raywx.errors import InputError, RaywxWarning
 
 # The methods of the finer data from which each statistic can be computed.
@@ -63,13 +63,7 @@ def match_reference(reference: MemberReader, gcm: MemberReader, aggregate: bool)
         if variable in reductions and aggregate:
             _warn_of_sampling(reference, variable, own)
             continue
-        # Data below a day that states no method is nearly always snapshots.
-        seen, target = (
-            replace(cell, method="point")
-            if not cell.method and reference.times.step < DAY
-            else cell
-            for cell in (own, wanted)
-        )
+        seen, target = (cell.or_snapshots(reference.times.step) for cell in (own, wanted))
         if seen.differs(target) or (
             seen.method == target.method == "sum" and seen.length != target.length
         ):
@@ -173,10 +167,14 @@ def _reduced(
         for key, reduction in reductions.items()
     }
     cells = reference.conventions.cells | {v: gcm.conventions.cells[v] for v in by_variable}
+    attrs = dict(reference.variable_attrs)
+    for variable in by_variable:
+        attrs[variable] = attrs[variable] | {"cell_methods": f"time: {cells[variable].method}"}
     return replace(
         reference,
         times=TimeAxis(stamps[complete], reference.times.calendar, step),
         streams=streams,
+        variable_attrs=attrs,
         reductions=reductions,
         conventions=replace(reference.conventions, cells=cells, day_lead=gcm.conventions.day_lead),
     )

@@ -13,6 +13,8 @@ from raywx.data.reader.packing import coordinate_values
 _STEP_NAMES = r"steps?|lead(_?time)?|forecast_(period|hour|time\d*)|prediction_timedelta"
 # The bounds of this many times describe a file's intervals, however long it is.
 _SAMPLED_BOUNDS = 48
+# Beyond this many times, only that sample of the bounds is read.
+_LONG_AXIS = 4096
 
 
 def long_dimensions(variable: Variable) -> list[str]:
@@ -99,7 +101,10 @@ class TimeCoordinate:
             return None
         if np.prod(bounds.shape) != 2 * np.prod(time.shape):
             return None
-        values = self.contents.coordinate(bounds.name)
+        if bounds.dims[:1] == time.dims and bounds.shape[1:] == (2,) and time.shape[0] > _LONG_AXIS:
+            values = self.contents.read(bounds.name, (slice(0, int(rows[-1]) + 1), slice(None)))
+        else:
+            values = self.contents.coordinate(bounds.name)
         if time.dims and bounds.dims[-1] in time.dims:
             values = np.moveaxis(values, 0, -1)
         inherited = {key: time.attrs[key] for key in ("units", "calendar") if key in time.attrs}

@@ -11,8 +11,9 @@ import xarray as xr
 import raywx
 from raywx.cli.check import check
 from raywx.cli.init import init
-from raywx.data.reader import match_reference, streams
+from raywx.data.reader import match_reference, streams, time_coordinates
 from raywx.data.reader import record as record_module
+from raywx.data.reader.cells import TimeCell
 from raywx.errors import InputError, RaywxWarning
 from raywx.inference.inputs import model_times, open_gcm
 from raywx.inference.manifest import Manifest
@@ -179,6 +180,25 @@ def test_members_and_the_reference_share_the_first_members_hour(tmp_path):
         inputs([noon, highest], noon, ["tas"])
 
 
+@pytest.mark.slow
+def test_check_says_when_it_takes_a_daily_gcm_for_snapshots(tmp_path):
+    gcm = save(daily(method="", count=200), tmp_path / "gcm.nc")
+    fine = save(series("tas", "K", 800), tmp_path / "fine.nc")
+    assert "tas has no cell_methods" in check(config(gcm, fine, ["tas"]), False)
+    assert "tas has no cell_methods" not in check(config(gcm, gcm, ["tas"]), False)
+
+
+def test_the_bounds_of_a_long_record(tmp_path, monkeypatch):
+    monkeypatch.setattr(time_coordinates, "_LONG_AXIS", 10)
+    (record,) = records(save(bounded(series("tas", "K", 60), 2, 1), tmp_path / "a.nc"), ["tas"])
+    assert record.conventions.cells["tas"] == TimeCell("mean", length=3 * 3600, lead=2 * 3600)
+
+
+def test_an_input_of_means_for_a_model_of_snapshots_is_told():
+    with pytest.warns(RaywxWarning, match="means over 6 hours, but the training GCM holds snap"):
+        open_gcm(series("tas", "K", cell_methods="time: mean"), trained_on(series("tas", "K")))
+
+
 def trained_on(gcm):
     (record,) = records(gcm, ["tas"])
     return Manifest.model_construct(
@@ -274,3 +294,4 @@ def test_a_daily_mean_gcm_is_corrected_to_the_references_daily_means(tmp_path):
     output = model.downscale(gcm, seed=0)
     assert float(output.tas.mean()) == pytest.approx(283, abs=0.1)
     assert (output.time == gcm.time).all()
+    assert output.tas.cell_methods == "time: mean"
