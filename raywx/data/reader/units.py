@@ -150,8 +150,9 @@ def _expression(text: str) -> str:
 def _evaluate(expression: str) -> Unit:
     from pint.util import ParserHelper
 
-    product = ParserHelper.from_string(expression)
-    dimension, scale, simple = _NONE, float(product.scale), "(" not in expression
+    product: Any = ParserHelper.from_string(expression)
+    dimension: Dimension = _NONE
+    scale, simple = float(product.scale), "(" not in expression
     for symbol, power in product.items():
         simple &= symbol.lower() in _ALIASES
         size, own = _ALIASES.get(symbol.lower()) or _from_registry(symbol)

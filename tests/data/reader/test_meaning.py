@@ -197,6 +197,13 @@ def test_a_references_sums_of_a_known_period_become_rates(tmp_path, reference, f
     assert_holds(opened.gcm[0], gcm.pr)
 
 
+def test_hourly_sums_become_the_gcms_daily_mean_rate(tmp_path):
+    gcm = series("pr", "mm/day", 130, "D", cell_methods="time: mean")
+    reference = series("tp", "m", 130 * 24, "h", "2001-01-01T01")
+    opened = paired(tmp_path, gcm, reference, "pr")
+    assert_holds(opened.reference, reference.tp.coarsen(time=24).sum() * 1000)
+
+
 def test_a_gcms_daily_sums_become_the_references_rate(tmp_path):
     gcm = series("pr", "mm", 200, "D")
     reference = series("pr", "mm/h", 200, "D", cell_methods="time: mean")

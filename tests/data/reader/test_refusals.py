@@ -235,8 +235,10 @@ def test_paths_that_hold_no_data(tmp_path):
 
 
 def test_grib_without_its_extra(tmp_path, monkeypatch):
+    eccodes = pytest.importorskip("eccodes")
+    message = eccodes.Message(eccodes.codes_grib_new_from_samples("GRIB2"))
+    (tmp_path / "a").write_bytes(message.get_buffer())
     monkeypatch.setitem(sys.modules, "eccodes", None)
-    (tmp_path / "a").write_bytes(b"GRIB\0\0\x0c\x017777")
     refusal(tmp_path / "a", r"pip install 'raywx\[grib\]'")
 
 
