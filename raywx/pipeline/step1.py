@@ -98,12 +98,8 @@ def _fit_linear_correction(plan: Plan, pool: WorkerPool) -> LinearCorrection:
     layout = plan.layout.coarse
     chunks = center_chunks(len(layout))
     if not plan.config.step1.closed_form:
-        return join(
-            [
-                correction
-                for correction, _ in pool.map(None, partial(_fit_on_train_split, plan), chunks)
-            ]
-        )
+        fits = pool.map(None, partial(_fit_on_train_split, plan), chunks)
+        return join([correction for correction, _ in fits])
     estimate = join(pool.map("step 1, linear correction", partial(_fit_final, plan), chunks))
     _refuse_constant(plan, estimate.fit)
     return estimate.shrunk(
@@ -140,9 +136,8 @@ def _fit_on_train_split(
         for m in plan.gcm
         if m.roles.train.any()
     ]
-    return LinearCorrection.fit(
-        gcm, truth, settings.harmonics, _trend_half_width(plan)
-    ), standardizer
+    correction = LinearCorrection.fit(gcm, truth, settings.harmonics, _trend_half_width(plan))
+    return correction, standardizer
 
 
 def _restore_moments(
@@ -177,25 +172,15 @@ def _moment_changes(
     spec = debias_spec(plan.layout, len(config.variables), config.step1)
     networks, loaded_centers = read_networks(plan.folder("step1"), spec, owned), spec.needs(owned)
     assert networks
-    before, after = [], []
+    correction, half_width = select(correction, loaded_centers), _trend_half_width(plan)
+    rows, linear, full = np.searchsorted(loaded_centers, spec.centers[owned]), [], []
     for member in plan.gcm:
-        z, _ = select(correction, loaded_centers).standardise(
-            member.store.read(loaded_centers), member.times, _trend_half_width(plan)
-        )
-        before.append(
-            z[np.searchsorted(loaded_centers, spec.centers[owned])][..., member.roles.both]
-        )
-        after.append(
-            before[-1]
-            + networks.increments(z, loaded_centers, member.times, device)[..., member.roles.both]
-        )
-    without, with_networks = np.concatenate(before, axis=-1), np.concatenate(after, axis=-1)
-    return np.stack(
-        [
-            (with_networks - without).mean(-1),
-            (with_networks.std(-1) + 1e-6) / (without.std(-1) + 1e-6),
-        ]
-    )
+        z, _ = correction.standardise(member.store.read(loaded_centers), member.times, half_width)
+        increments = networks.increments(z, loaded_centers, member.times, device)
+        linear.append(z[rows][..., member.roles.both])
+        full.append(linear[-1] + increments[..., member.roles.both])
+    before, after = np.concatenate(linear, axis=-1), np.concatenate(full, axis=-1)
+    return np.stack([(after - before).mean(-1), (after.std(-1) + 1e-6) / (before.std(-1) + 1e-6)])
 
 
 def _refuse_constant(plan: Plan, correction: LinearCorrection) -> None:
