@@ -7,6 +7,7 @@ import xarray as xr
 from raywx.data.reader import MemberReader
 from raywx.data.times import TimeAxis
 from raywx.errors import InputError, RaywxWarning, StorageError
+from raywx.inference.inputs import model_times
 from raywx.inference.manifest import Stage
 from raywx.inference.predictor import Predictor
 from raywx.inference.resume_marker import ResumeMarker
@@ -78,11 +79,12 @@ class InferenceJob:
         with progress("apply", sum(map(len, self._times)), self._done) as advance:
             for row, (record, times) in enumerate(zip(self._records, self._times, strict=True)):
                 reader = ForwardReader(record, predictor.manifest.layout.coarse)
+                seen = model_times(record, predictor.manifest)
                 for start, stop, places in self._product.pieces(times):
                     reached += stop - start
                     if reached <= self._done:
                         continue
-                    stretch = predictor.debias(reader.read, times, start, stop, stage)
+                    stretch = predictor.debias(reader.read, seen, start, stop, stage)
                     (fields,) = predictor.outputs(
                         stretch, stage, [(self._seed, record.member or 0)]
                     )

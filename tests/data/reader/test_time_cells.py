@@ -295,3 +295,7 @@ def test_a_daily_mean_gcm_is_corrected_to_the_references_daily_means(tmp_path):
     assert float(output.tas.mean()) == pytest.approx(283, abs=0.1)
     assert (output.time == gcm.time).all()
     assert output.tas.cell_methods == "time: mean"
+    midnight = gcm.assign_coords(time=gcm.time.dt.floor("D"))
+    same_days = model.downscale(midnight, seed=0)
+    assert (same_days.time == midnight.time).all()
+    np.testing.assert_array_equal(same_days.tas, output.tas)
