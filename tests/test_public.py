@@ -57,7 +57,7 @@ TRAINING = """steps learning_rate share_weights closed_form halo batch_steps val
     quantiles quantile_weight spectrum_weight spectrum_form network"""
 KEYS = {
     "Config": """run_dir variables coarse_level fine_level region gcm reference preset seed shards
-        step1 step2 output evaluate tune resources""",
+        step1 step2 output evaluate tune resources defaults catalogue""",
     "Bounds": "lat lon",
     "Source": "path names units vertical_level period member storage_options",
     "Gcm": "train validation test",

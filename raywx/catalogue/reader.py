@@ -77,7 +77,7 @@ class Catalogue:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        """The contents of catalogue.json: the event definition, sources, warnings and provenance."""
+        """What catalogue.json holds: the event definition, sources, warnings and provenance."""
         return self._record.model_dump(mode="json")
 
     @cached_property

@@ -121,8 +121,8 @@ class CatalogueStore:
         estimate = ReturnLevels(weights[used], self.years["gcm_year"].to_numpy()[used], wanted)
         if (too_long := wanted[wanted > estimate.longest_period]).size:
             warnings.warn(
-                f"{self.root}: {estimate.longest_period:,.0f} years are too few for a return period "
-                f"of {too_long.min():,g} years or more, so those levels are NaN",
+                f"{self.root}: {estimate.longest_period:,.0f} years are too few for a return "
+                f"period of {too_long.min():,g} years or more, so those levels are NaN",
                 RaywxWarning,
                 stacklevel=3,
             )

@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from raywx.config.catalogue import Catalogue
 from raywx.config.schema import Config
 from raywx.data.reader import MemberReader
 from raywx.data.reader.survey import WINDS
 from raywx.data.split import Seasons
 from raywx.data.times import DAY, duration_label
-from raywx.pipeline.estimate import needs, refuse_too_large, scratch, size, storage
+from raywx.pipeline.catalogue.estimate import describe_catalogue
+from raywx.pipeline.catalogue.stage import CatalogueStage
+from raywx.pipeline.estimate import needs, objects, refuse_too_large, scratch, size, storage
 from raywx.pipeline.plan import Plan
 from raywx.progress import progress
 from raywx.tuning import search_space
@@ -55,7 +58,11 @@ def check(config: Config, deep: bool) -> str:
         "Storage, estimated",
         *(f"  {name}: {size(count)}" for name, count in storage(plan, trainings).items()),
         f"  scratch, removed at the end: {size(scratch(plan))}",
+        "Files or S3 objects, estimated",
+        *(f"  {name}: {count:,}" for name, count in objects(plan).items()),
     ]
+    if config.catalogue != Catalogue():
+        lines += describe_catalogue(CatalogueStage.from_plan(plan))
     if (share := Seasons.from_times(inputs.reference.times).share) < 1:
         lines.append(
             f"Note: the reference covers {share:.0%} of the year. Other seasons are extrapolated."

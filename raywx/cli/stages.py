@@ -14,6 +14,7 @@ STAGES = {
     "step2": "Train Step 2, which rebuilds the fine levels.",
     "generate": "Write the test members' debiased and full fields.",
     "evaluate": "Write scores.json and report.html.",
+    "catalogue": "Turn long GCM runs into a catalogue of years, events and footprints.",
     "tune": "Sweep settings with Ray Tune, and write best.yaml.",
 }
 

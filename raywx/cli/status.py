@@ -2,6 +2,7 @@
 
 import time
 
+from raywx.catalogue.record import RECORD, CatalogueRecord
 from raywx.errors import StorageError
 from raywx.progress import duration
 from raywx.store.history import Checkpoints, History
@@ -14,6 +15,8 @@ from raywx.tuning.sweep import Trial, table
 def status(run_dir: str) -> str:
     """The text that says what is running in `run_dir`, and how far each stage has come."""
     root = Location.from_path(run_dir)
+    if (root / RECORD).exists():
+        return f"{root}: {_activity(root)}\n  {_catalogue(root)}"
     if not (root / "run.json").exists():
         raise StorageError(f"{root}: is no run folder (no run.json); give the config's run_dir")
     folder = RunFolder(root)
@@ -35,6 +38,8 @@ def status(run_dir: str) -> str:
             )
         )
         rows.append(("evaluate", "done" if folder.has("scores.json") else "not done"))
+        if (root / "catalogue" / RECORD).exists():
+            rows.append(("catalogue", _catalogue(root / "catalogue")))
         lines += [f"  {name:<15} {state}" for name, state in rows]
     if earlier := (root / PREVIOUS).names():
         lines.append(f"Results of {len(earlier)} earlier config(s) are in {root / PREVIOUS}.")
@@ -42,6 +47,14 @@ def status(run_dir: str) -> str:
         if trials := Trial.stored(root / "tune" / key):
             lines += ["", f"Sweep tune/{key}:", table(list(trials.values()))]
     return "\n".join(lines)
+
+
+def _catalogue(root: Location) -> str:
+    record = CatalogueRecord.read(root)
+    state = f"{record.years:,} years, {record.events:,} events"
+    if not record.finished:
+        state += f"; {len((root / 'work' / 'done').names()):,} more stretches of years are done"
+    return f"{state}; incomplete: {record.failures[0]}" if record.failures else state
 
 
 def _activity(root: Location) -> str:

@@ -68,7 +68,9 @@ def build_config(
         if origin.stored_by_0_1_0:
             values["defaults"] = "0.1.0"
         config = _build(values, changes, absolute_run_dir)
-        for problem in _keys_without_effect(config):
+        for problem in _unused_storage_options(config, ""):
+            log.warning("%s: %s", name, problem)
+        for problem in _unknown_swept_keys(config):
             # Version 0.1.0 accepted these, and what it stored must keep loading.
             if config.defaults != "0.1.0":
                 raise ConfigError(problem)
@@ -93,7 +95,7 @@ def load_source(value: Any) -> Source:
         except ValidationError as error:
             raise ConfigError(f"source.{explain(error, Source)}") from None
         if problem := next(_unused_storage_options(source, "source"), None):
-            raise ConfigError(problem)
+            log.warning("%s", problem)
         return source
 
 
@@ -173,9 +175,8 @@ def _without_preset_values(values: dict[str, Any]) -> dict[str, Any]:
     return values
 
 
-def _keys_without_effect(config: Config) -> Iterator[str]:
-    """Describe each key that is valid by itself, but that nothing would use."""
-    yield from _unused_storage_options(config, "")
+def _unknown_swept_keys(config: Config) -> Iterator[str]:
+    """Describe each key of `tune.space` that names nothing."""
     values = config.model_dump()
     for key in config.tune.space:
         try:

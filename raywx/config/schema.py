@@ -13,22 +13,16 @@ from pydantic import (
     model_validator,
 )
 
+from raywx.config.catalogue import Catalogue
 from raywx.config.defaults import PRESETS as PRESETS
 from raywx.config.defaults import VERSIONS, DefaultsVersion, fill, forget_filled, implied_values
+from raywx.config.regions import NAMED_REGIONS, Bounds, named_region
 from raywx.config.section import OutputPath, Section, as_list
 from raywx.config.sources import Gcm, Reference
 from raywx.config.training import Step1, Step2, Tune
-from raywx.config.typography import plain, plain_spaces
+from raywx.config.typography import plain_spaces
 
-NAMED_REGIONS = {"western-europe": {"lat": (35, 60), "lon": (-15, 20)}}
 WIND_VARIABLES = ("u", "v", "wind_speed")
-_GLOBE = re.compile(r"(the-)?(whole-)?(global|globe|world|earth)|worldwide|all|none|null")
-
-
-def named_region(name: str) -> Any:
-    """The box that a name stands for, None for the globe, or the name itself if it is unknown."""
-    key = re.sub(r"[\s_]+", "-", plain(name).strip().lower())
-    return None if _GLOBE.fullmatch(key) else NAMED_REGIONS.get(key, name)
 
 
 def _variable_names(value: Any) -> list[Any]:
@@ -40,24 +34,6 @@ def _variable_names(value: Any) -> list[Any]:
             re.findall(r"[^\s,;]+", plain_spaces(item)) if isinstance(item, str) else [item]
         )
     ]
-
-
-class Bounds(Section):
-    """A box of latitudes and longitudes, in degrees."""
-
-    lat: tuple[float, float] = Field(description="`[south, north]`.")
-    lon: tuple[float, float] = Field(
-        description="`[west, east]`, going east: `[350, 20]` and `[-10, 20]` are the same."
-    )
-
-    @model_validator(mode="after")
-    def _is_a_box(self) -> Self:
-        if not -90 <= self.lat[0] < self.lat[1] <= 90:
-            raise ValueError("lat must be [south, north], within -90 to 90")
-        west, east = self.lon
-        if west == east or abs(east - west) > 360 or max(abs(west), abs(east)) > 360:
-            raise ValueError("lon must be [west, east], within -360 to 360 and at most 360 apart")
-        return self
 
 
 class Output(Section):
@@ -170,6 +146,7 @@ class Config(Section):
     step2: Step2 = Step2()
     output: Output = Output()
     evaluate: Evaluate = Evaluate()
+    catalogue: Catalogue = Catalogue()
     tune: Tune = Tune()
     resources: Resources = Resources()
 

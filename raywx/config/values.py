@@ -13,7 +13,8 @@ from typing import Any, get_args, get_origin
 from raywx.config import paths
 from raywx.config.limits import MAX_DEPTH, TOO_DEEP, check_limits
 from raywx.config.messages import missing_space, unknown_key
-from raywx.config.schema import Config, named_region
+from raywx.config.regions import named_region
+from raywx.config.schema import Config
 from raywx.config.section import (
     PathRole,
     Section,

@@ -6,17 +6,21 @@ import xarray as xr
 
 from raywx.config.sources import Source
 from raywx.data.reader import MemberReader, open_source, refuse_monthly
+from raywx.data.reader.formats import FileFinder, list_files
 from raywx.data.times import TimeAxis, duration_label
 from raywx.errors import InputError
 from raywx.inference.manifest import Manifest
 
 
-def open_gcm(source: Source | xr.Dataset, manifest: Manifest) -> list[MemberReader]:
+def open_gcm(
+    source: Source | xr.Dataset, manifest: Manifest, find_files: FileFinder = list_files
+) -> list[MemberReader]:
     """Open the input of a trained model.
 
     Args:
         source: The GCM run's files, or a Dataset.
         manifest: The model's description.
+        find_files: Lists a source's files, perhaps from a cache of their headers.
 
     Returns:
         One reader for each member, in the model's units and with the GCM's own times.
@@ -30,6 +34,7 @@ def open_gcm(source: Source | xr.Dataset, manifest: Manifest) -> list[MemberRead
         level=manifest.coarse_level,
         units=manifest.units,
         like=manifest.gcm,
+        find_files=find_files,
     )
     chosen = isinstance(source, Source) and source.vertical_level is not None
     for record in records:

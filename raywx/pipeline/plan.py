@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from raywx.config.loading import for_run
 from raywx.config.schema import Config
 from raywx.data.reader import MemberReader
 from raywx.data.split import Seasons
@@ -39,7 +40,11 @@ class Plan:
         Raises:
             RaywxError: If the inputs, the region or the run folder cannot be used.
         """
-        headers, gcm = HeaderCache(Location.from_path(config.run_dir)), config.gcm
+        root = Location.from_path(config.run_dir)
+        # An upgrade must not change the settings of a run that exists.
+        if stored := RunFolder(root).stored_config():
+            config = for_run(config, stored)
+        headers, gcm = HeaderCache(root), config.gcm
         sources = [config.reference.source, *gcm.train, *gcm.validation, *gcm.test]
         with headers.opening(sources, pool) as find_files:
             plan = cls(config, open_inputs(config, find_files), headers)

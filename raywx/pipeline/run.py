@@ -12,6 +12,9 @@ from raywx.evaluation.report.summary import summary
 from raywx.execution.pool import WorkerPool
 from raywx.inference.parts import level_folder
 from raywx.pipeline.calibrate import calibrate
+from raywx.pipeline.catalogue.folder import move_outdated_aside
+from raywx.pipeline.catalogue.job import with_event_variable
+from raywx.pipeline.catalogue.stage import CatalogueStage
 from raywx.pipeline.estimate import needs, refuse_too_large
 from raywx.pipeline.evaluate import evaluate
 from raywx.pipeline.generate import generate, planned_outputs
@@ -62,7 +65,8 @@ def run(config: Config, command: str) -> str:
 
     Args:
         config: The run's config.
-        command: A stage of ORDER, or "run" for every stage that the config has data for.
+        command: A stage of ORDER, "run" for every stage that the config has data for, or
+            "catalogue", which follows Step 2.
 
     Returns:
         The text to print: the scores' summary, or which stage is done.
@@ -72,10 +76,12 @@ def run(config: Config, command: str) -> str:
     """
     plan = open_plan(config)
     last = _last_stage(plan, command)
+    catalogue = CatalogueStage.from_plan(plan) if command == "catalogue" else None
     stages, folder = ORDER[: ORDER.index(last) + 1], RunFolder(plan.root)
     refuse_too_large(plan, [need for need in needs(plan) if need.stage in stages])
     with working_on(plan, command) as pool:
-        folder.adopt({name: plan.keys[name] for name in RESULTS}, _parts(plan), dump_config(config))
+        keys = {name: plan.keys[name] for name in RESULTS}
+        folder.adopt(keys, _parts(plan), dump_config(plan.config))
         prepare(plan, pool, tests=last not in ("step1", "step2"))
         if "step1" in stages:
             step1(plan, pool)
@@ -90,10 +96,42 @@ def run(config: Config, command: str) -> str:
             generate(plan, pool)
         if "evaluate" in stages:
             evaluate(plan, pool)
+        if catalogue:
+            return _make_catalogue(plan, pool, catalogue)
     if last != "evaluate":
         return f"{last} is done: {plan.root}"
     scores = json.loads((plan.root / "scores.json").read())
     return f"{summary(scores)}\n\nReport:  {plan.root}/report.html\nOutputs: {plan.root}/output"
+
+
+def _make_catalogue(plan: Plan, pool: WorkerPool, stage: CatalogueStage) -> str:
+    """Fill the catalogue from a trained run, whose folder is locked. Returns the text to print."""
+    config, root = plan.config, stage.job.root
+    # A model that writes no winds has no calibration of them yet. Its networks stay as they are.
+    with_variable = with_event_variable(plan)
+    calibrate(with_variable, pool, "debiased")
+    calibrate(with_variable, pool, "full")
+    move_outdated_aside(stage.job)
+
+    settings, resources = config.catalogue, config.resources
+    if settings.gpus is not None:
+        resources = resources.model_copy(update={"gpus": settings.gpus})
+    pool.close()
+    with Lock(root).held("raywx catalogue") as lock:
+
+        def guard() -> None:
+            pool.guard()
+            lock.check()
+
+        shared = (root / "lock").url if root.is_local else None
+        with closing(
+            WorkerPool(settings.workers or config.shards, resources, guard, shared)
+        ) as workers:
+            record = stage.run(workers)
+    return (
+        f"Catalogue: {root} ({record.years:,} years, {record.events:,} events)\n"
+        f"Next:      raywx risk {root}"
+    )
 
 
 def _parts(plan: Plan) -> dict[str, Any]:
@@ -113,6 +151,8 @@ def _last_stage(plan: Plan, command: str) -> str:
         if not plan.inputs.gcm_test:
             return "step2"
         return "evaluate" if plan.inputs.reference_test else "generate"
+    if command == "catalogue":
+        return "step2"
     if command in ("generate", "evaluate"):
         planned_outputs(plan)
     if command == "evaluate" and not plan.inputs.reference_test:

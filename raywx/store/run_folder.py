@@ -24,8 +24,8 @@ RESULTS = {
     "model.json": "model.json",
 }
 _OWN_FILES = "config.yaml", "model.json", "scores.json", "report.html", "best.yaml"
-_OWN_FOLDERS = "output", "prepared", "step1", "step2", "calibration", "generate", "tune", PREVIOUS
-OWN_NAMES = _OWN_FILES + _OWN_FOLDERS
+_OWN_FOLDERS = "output", "headers", "prepared", "step1", "step2", "calibration", "generate", "tune"
+OWN_NAMES = (*_OWN_FILES, *_OWN_FOLDERS, PREVIOUS)
 
 
 def key_of(*values: Any) -> str:
@@ -60,6 +60,14 @@ class RunFolder:
             if self._record.exists()
             else {"keys": {}, "parts": {}, "moving": None}
         )
+
+    def stored_config(self) -> str | None:
+        """The YAML of the config that the folder was last used with, if it is a run folder."""
+        if not self._record.exists():
+            return None
+        # A folder that has only been tuned in has its config in config.yaml alone.
+        file = self.root / "config.yaml"
+        return self.state().get("config") or (file.read().decode() if file.exists() else None)
 
     def create(self) -> None:
         self._record.write_record("run", self.state())

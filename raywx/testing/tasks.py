@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.signal
 
-from raywx.config.schema import NAMED_REGIONS
+from raywx.config.regions import NAMED_REGIONS
 from raywx.config.training import Step1, Step2
 from raywx.data.split import split_gcm, split_reference
 from raywx.data.times import TimeAxis

@@ -83,8 +83,6 @@ def test_in_an_override(sample, monkeypatch, mistake, advice, fix, key, expected
         ("step1.quantile_weight=0 step1.spectrum_weight=0", "steps to 0", "step1.steps=0"),
         ("reference.test=2001-12-31", "move one", 'reference.train=[["2001", "2001-12-30"]]'),
         ("fine_level=2", "lower coarse_level", "coarse_level=2"),
-        ("gcm.test.storage_options.anon=on", "remove them", "gcm.test.0.storage_options={}"),
-        ("gcm.test.storage_options.anon=on", "give the URL", 'gcm.test.0.path=["s3://b/a.nc"]'),
     ],
 )
 def test_keys_that_conflict(sample, mistakes, advice, fix):

@@ -40,6 +40,7 @@ def test_the_defaults_of_0_1_0(preset):
     """
     pinned = yaml.safe_load(Path(__file__).with_name("defaults-0.1.0.yaml").read_text())[preset]
     now = yaml.safe_load(dump_config(sparse("defaults=0.1.0", f"preset={preset}")))
+    del now["catalogue"]  # It changes no run, and 0.1.0 made no catalogue.
     assert dotted(now) == dotted(pinned) | ADDED_SINCE_0_1_0
 
 

@@ -1,0 +1,62 @@
+"""Climate indices of each year, from the GCM's own fields before any correction."""
+
+import numpy as np
+import pandas as pd
+
+from raywx.config.catalogue import ClimateIndex
+from raywx.config.regions import Bounds
+from raywx.data.reader import MemberReader
+from raywx.sphere import harmonics
+from raywx.sphere.regions import Region
+
+# Degrees from here on average out over a box of ten degrees, and would only cost time.
+_BAND_LIMIT = 64
+
+
+def annual_column(name: str, index: ClimateIndex) -> str:
+    """The column that holds an index's plain annual means. A warming level is made from those."""
+    return name if index.baseline is None else f"{name}_annual"
+
+
+def box_mean(coefficients: np.ndarray, box: Bounds | None) -> float:
+    """The area mean of a field, given by its harmonics, over a box or the globe."""
+    region = Region.between(box.lat, box.lon) if box else Region()
+    nodes, weights = np.polynomial.legendre.leggauss(2 * harmonics.band_limit_of(coefficients) + 8)
+    south, north = np.sin(np.radians([region.south, region.north]))
+    lat = np.degrees(np.arcsin(south + (north - south) * (nodes + 1) / 2))
+    field = harmonics.synthesize(coefficients, lat, region.west + region.width * (nodes + 1) / 2)
+    return float(weights @ field @ weights / 4)
+
+
+def annual_mean(index: ClimateIndex, reader: MemberReader, first: int, last: int) -> float:
+    """An index's mean over the times from the second `first` to the second `last`."""
+    times = reader.times
+    inside = (first <= times.seconds) & (times.seconds <= last)
+    part = reader.select(inside & np.isin(times.month(), index.months or range(1, 13)))
+    if not len(part.times):
+        return np.nan
+    column = list(part.units).index(index.variable)
+    batches = part.harmonics(0, len(part.times), min(part.band_limit, _BAND_LIMIT))
+    mean = np.sum([batch[:, column].sum(0) for batch in batches], axis=0) / len(part.times)
+    return box_mean(mean, index.box) - (box_mean(mean, index.minus) if index.minus else 0)
+
+
+def warming_level(years: pd.DataFrame, name: str, index: ClimateIndex) -> np.ndarray:
+    """For each year, the running mean of the annual index in its GCM member, less the baseline.
+
+    The baseline is a number, or the mean over all of the catalogue's years in a period. With no
+    year in that period, the result is NaN.
+    """
+    annual, numbers = (years[c].to_numpy() for c in (annual_column(name, index), "calendar_year"))
+    baseline = index.baseline
+    if isinstance(baseline, tuple):
+        inside = (baseline[0] <= numbers) & (numbers <= baseline[1])
+        baseline = annual[inside].mean() if inside.any() else np.nan
+    result = np.empty(len(years))
+    for rows in years.groupby(["source", "member"]).indices.values():
+        ordered = rows[np.argsort(numbers[rows], kind="stable")]
+        opening = numbers[ordered] - index.running_years // 2
+        starts, stops = np.searchsorted(numbers[ordered], [opening, opening + index.running_years])
+        sums = np.concatenate([[0], np.cumsum(annual[ordered] - baseline)])
+        result[ordered] = (sums[stops] - sums[starts]) / (stops - starts)
+    return result

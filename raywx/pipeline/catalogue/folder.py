@@ -1,0 +1,95 @@
+"""The catalogue's folder: whether a job may write there, and which source has which number."""
+
+from collections import Counter
+
+from raywx.catalogue.record import RECORD, CatalogueRecord, SourceRecord
+from raywx.config.secrets import bare_urls
+from raywx.config.sources import Source
+from raywx.errors import StorageError
+from raywx.pipeline.catalogue.job import CatalogueJob
+from raywx.progress import log
+from raywx.store.run_folder import OWN_NAMES, PREVIOUS, key_of
+from raywx.store.storage import Location
+
+
+def check_folder(job: CatalogueJob, sources: list[Source]) -> None:
+    """Refuse a folder in which the job would overwrite anything. Nothing is written."""
+    root = job.root
+    inputs = [Location.from_path(path) for source in sources for path in source.path]
+    if root.holds(job.run) or any((job.run / name).holds(root) for name in OWN_NAMES):
+        raise StorageError(f"{root}: is the run's own; give catalogue.out a folder of its own")
+    if shared := [path for path in inputs if path.holds(root) or root.holds(path)]:
+        raise StorageError(f"{root}: overlaps the input {shared[0]}; use another catalogue.out")
+    if (root / RECORD).exists():
+        if _is_outdated(job) and not _can_move_aside(job):
+            raise StorageError(
+                f"{root}: holds a catalogue of another model or other catalogue settings, whose "
+                "years cannot be mixed with these; use another catalogue.out, or remove it"
+            )
+    elif set(root.names()) - {"lock"} or (root.is_local and root.exists() and not root.is_folder()):
+        raise StorageError(f"{root}: exists, and is no catalogue; use another catalogue.out")
+
+
+def _is_outdated(job: CatalogueJob) -> bool:
+    """Whether the folder holds work, finished or not, that was done with other settings."""
+    record = CatalogueRecord.read(job.root)
+    return record.key != job.record.key and bool(record.years or (job.work / "done").names())
+
+
+def _can_move_aside(job: CatalogueJob) -> bool:
+    """Only on a local disk is a move quick and safe, whatever the catalogue's size."""
+    return job.settings.out is None and job.root.is_local
+
+
+def move_outdated_aside(job: CatalogueJob) -> None:
+    """Move the run folder's catalogue to `previous/` if it has other settings, as results are."""
+    if (job.root / RECORD).exists() and _is_outdated(job) and _can_move_aside(job):
+        numbers = [int(name) for name in (job.run / PREVIOUS).names() if name.isdigit()]
+        place = job.run / PREVIOUS / str(max(numbers, default=0) + 1) / "catalogue"
+        job.root.move(place)
+        log.warning("the model or the catalogue's settings changed; moved the old one to %s", place)
+
+
+def current_record(job: CatalogueJob) -> CatalogueRecord:
+    """The record of the catalogue to extend, or of a new one."""
+    if (job.root / RECORD).exists() and (
+        old := CatalogueRecord.read(job.root)
+    ).key == job.record.key:
+        return old
+    return job.record.model_copy(deep=True)
+
+
+def number_sources(record: CatalogueRecord, sources: list[Source]) -> list[int]:
+    """Give each source its place in `record.sources`, which it keeps once it has years there.
+
+    A source that the config no longer lists keeps its years, but no longer makes the catalogue
+    incomplete.
+    """
+    seen: Counter[str] = Counter()
+    listed = []
+    for source in sources:
+        paths = [bare_urls(path) for path in source.path]
+        identity = key_of(paths, source.member)
+        name = paths[0] + (f" and {len(paths) - 1} more" if paths[1:] else "")
+        listed.append(SourceRecord(key=key_of(identity, seen[identity]), name=name))
+        seen[identity] += 1
+
+    keys, places = {entry.key for entry in listed}, {}
+    free = []
+    for number, entry in enumerate(record.sources):
+        entry.failures = []
+        if entry.key in keys or any(member.years for member in entry.members.values()):
+            places[entry.key] = number
+        else:
+            free.append(number)
+    if dropped := [record.sources[n].name for key, n in places.items() if key not in keys]:
+        log.info(
+            "catalogue: keeping the years of %d earlier source(s), such as %s",
+            len(dropped),
+            dropped[0],
+        )
+    for entry in listed:
+        if entry.key not in places:
+            number = places[entry.key] = free.pop(0) if free else len(record.sources)
+            record.sources[number : number + 1] = [entry]
+    return [places[entry.key] for entry in listed]

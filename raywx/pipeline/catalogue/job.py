@@ -1,0 +1,144 @@
+"""What a config asks of a catalogue, in a form that is small enough to send to every worker."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+
+import numpy as np
+
+import raywx
+from raywx.catalogue.record import CatalogueRecord, EventDefinition
+from raywx.config.catalogue import Catalogue
+from raywx.config.loading import dump_config, with_values
+from raywx.config.schema import WIND_VARIABLES, Config
+from raywx.config.sources import Source
+from raywx.data.times import DAY, duration_label
+from raywx.errors import ConfigError
+from raywx.inference.manifest import Manifest
+from raywx.pipeline.plan import Plan
+from raywx.store.run_folder import key_of
+from raywx.store.storage import Location
+
+# A stretch holds about this many field values of one variable, which take a worker some minutes.
+_STRETCH_VALUES, _MOST_STRETCH_YEARS = 2**29, 24
+
+
+def catalogue_sources(config: Config) -> list[Source]:
+    if not (sources := config.catalogue.gcm or config.gcm.test):
+        raise ConfigError(
+            "catalogue.gcm and gcm.test are both empty, so there is nothing to make a catalogue "
+            "of; list the long GCM runs in catalogue.gcm"
+        )
+    return sources
+
+
+def with_event_variable(plan: Plan) -> Plan:
+    """The plan whose outputs hold the events' variable. It has the same trained networks."""
+    config = plan.config
+    variable, modelled = config.catalogue.variable, set(config.variables)
+    choices = list(config.variables)
+    if {"u", "v"} <= modelled and "wind_speed" not in modelled:
+        choices.append("wind_speed")
+    if variable in choices:
+        return plan
+    if {"vorticity", "divergence"} <= modelled and not modelled & set(WIND_VARIABLES):
+        if variable in WIND_VARIABLES:
+            return replace(plan, config=with_values(config, {"output.winds": True}))
+        choices += WIND_VARIABLES
+    raise ConfigError(
+        f"catalogue.variable: this model cannot make {variable}; choose one of {', '.join(choices)}"
+    )
+
+
+@dataclass(frozen=True)
+class CatalogueJob:
+    """
+    Attributes:
+        run: The run folder, which holds the model.
+        manifest: The model.
+        root: The catalogue's folder.
+        record: The record of a new, empty catalogue with these settings.
+        settings: The config's `catalogue` section, without its sources.
+    """
+
+    run: Location
+    manifest: Manifest
+    root: Location
+    record: CatalogueRecord
+    settings: Catalogue
+
+    @classmethod
+    def from_plan(cls, plan: Plan) -> "CatalogueJob":
+        """Raises ConfigError for settings that this model cannot meet."""
+        plan = with_event_variable(plan)
+        config, manifest, settings = plan.config, plan.manifest(), plan.config.catalogue
+        _refuse_impossible(config, manifest)
+        units = manifest.outputs.get(settings.variable) or manifest.outputs["u"]
+        definition = EventDefinition(
+            units=units["units"],
+            last_month=settings.last_month or (settings.first_month - 2) % 12 + 1,
+            **settings.model_dump(include=set(EventDefinition.model_fields) - {"last_month"}),
+        )
+        contents = settings.model_dump(
+            mode="json", include={"realisations", "max_missing", "keep_fields", "indices"}
+        )
+        record = CatalogueRecord(
+            key=key_of(plan.keys["full"], definition.model_dump(), contents),
+            definition=definition,
+            lat=manifest.grid[0].tolist(),
+            lon=manifest.grid[1].tolist(),
+            realisations=settings.realisations,
+            provenance={
+                "raywx": raywx.__version__,
+                "created": datetime.now(UTC).isoformat(timespec="seconds"),
+                "run_dir": str(plan.root),
+                "model": plan.keys["full"],
+                "seed": config.seed,
+                "step_seconds": manifest.step_seconds,
+                "reference": plan.inputs.reference.name,
+                "reference_years": _years(plan.reference.times.seconds.size, manifest),
+                "training_gcm_years": _years(sum(m.roles.both.sum() for m in plan.gcm), manifest),
+                "config": dump_config(with_values(config, {"catalogue.gcm": []})),
+            },
+        )
+        root = Location.from_path(settings.out) if settings.out else plan.root / "catalogue"
+        return cls(plan.root, manifest, root, record, settings.model_copy(update={"gcm": []}))
+
+    @property
+    def work(self) -> Location:
+        """The folder of finished stretches that are not yet part of the catalogue."""
+        return self.root / "work"
+
+    @property
+    def steps_a_year(self) -> float:
+        return len(self.record.definition.months) / 12 * 365.25 * DAY / self.manifest.step_seconds
+
+    @property
+    def stretch_years(self) -> int:
+        values = self.steps_a_year * self.manifest.points * self.settings.realisations
+        usual = int(np.clip(_STRETCH_VALUES // values, 1, _MOST_STRETCH_YEARS))
+        return self.settings.stretch_years or usual
+
+    def event_field(self, outputs: np.ndarray) -> np.ndarray:
+        """The events' variable (point, time), from all outputs (point, variable, time)."""
+        names = list(self.manifest.outputs)
+        if self.settings.variable in names:
+            return outputs[:, names.index(self.settings.variable)]
+        return np.hypot(outputs[:, names.index("u")], outputs[:, names.index("v")])
+
+
+def _years(steps: int, manifest: Manifest) -> float:
+    return round(float(steps) * manifest.step_seconds / (365.25 * DAY), 2)
+
+
+def _refuse_impossible(config: Config, manifest: Manifest) -> None:
+    settings = config.catalogue
+    if settings.realisations > 1 and not (config.step2.noise and manifest.layout.fine_levels):
+        raise ConfigError(
+            "catalogue.realisations: this model draws no noise, so all realisations would be the "
+            "same; set it to 1, or use step2.noise and a fine_level above coarse_level"
+        )
+    if (settings.window_hours * 3600 / manifest.step_seconds) % 1:
+        raise ConfigError(
+            f"catalogue.window_hours: {settings.window_hours:g} hours is no multiple of the time "
+            f"step, {duration_label(manifest.step_seconds)}; choose one that is"
+        )

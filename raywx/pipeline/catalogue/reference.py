@@ -1,0 +1,63 @@
+"""The thresholds of a catalogue, from the reference on the output grid."""
+
+import numpy as np
+import torch
+
+from raywx.catalogue.reference import cell_areas, describe_reference, independent_blocks
+from raywx.catalogue.years import whole_years
+from raywx.data.times import TimeAxis
+from raywx.errors import ConfigError
+from raywx.inference.predictor import open_predictor, with_speed
+from raywx.pipeline.catalogue.job import CatalogueJob
+from raywx.store.wavelets import WaveletStore
+
+# Past this many values, the thresholds come from a random sample of the reference's times.
+_SAMPLE_VALUES, _FEWEST_SAMPLED_TIMES = 2**28, 2000
+_SPEED_NAMES = ("wind_speed", "sfcwind", "sfcwindmax", "si10", "wsgsmax", "i10fg", "fg10")
+
+
+def times_in_season(job: CatalogueJob, times: TimeAxis) -> np.ndarray:
+    """The positions of the reference's times that lie in the months of a catalogue year."""
+    chosen = np.flatnonzero(np.isin(times.month(), job.record.definition.months))
+    if (needed := round(2 / (1 - job.settings.quantile))) > len(chosen):
+        raise ConfigError(
+            f"catalogue.quantile: the reference has {len(chosen)} training times in the "
+            f"catalogue's months, and the quantile {job.settings.quantile:g} needs {needed}; "
+            "lower it, or change catalogue.first_month and last_month"
+        )
+    return chosen
+
+
+def write_reference(job: CatalogueJob, store: WaveletStore, device: torch.device) -> None:
+    """Write the reference's statistics into the catalogue. `store` holds its training times."""
+    manifest, definition, times = job.manifest, job.record.definition, store.times
+    synthesis = open_predictor(job.run, manifest, device).synthesis
+    chosen = times_in_season(job, times)
+    if len(chosen) > (most := max(_SAMPLE_VALUES // manifest.points, _FEWEST_SAMPLED_TIMES)):
+        chosen = np.sort(np.random.default_rng(0).choice(chosen, most, replace=False))
+    # A reanalysis often lacks a time here and there, which hardly moves its annual maxima.
+    years, _ = whole_years(times, definition, max(job.settings.max_missing, 0.02))
+    sample = np.empty((manifest.points, len(chosen)), np.float32)
+    maxima = np.full((len(years), manifest.points), -np.inf, np.float32)
+    for start in range(0, len(times), manifest.chunk_steps):
+        stop = min(start + manifest.chunk_steps, len(times))
+        fields = synthesis(store.read(slice(None), start, stop))
+        field = job.event_field(with_speed(fields) if manifest.winds else fields)
+        places = slice(*np.searchsorted(chosen, [start, stop]))
+        sample[:, places] = field[:, chosen[places] - start]
+        for row, year in zip(maxima, years, strict=True):
+            inside = field[:, max(year.start - start, 0) : max(year.stop - start, 0)]
+            np.maximum(row, (definition.sign * inside).max(1, initial=-np.inf), out=row)
+
+    described = manifest.outputs.get(definition.variable, {})
+    names = {definition.variable.lower(), described.get("standard_name", "").split("_of_")[0]}
+    provenance = job.record.provenance
+    describe_reference(
+        sample,
+        independent_blocks(times[chosen], definition.first_month),
+        definition.sign * maxima,
+        cell_areas(*manifest.grid, manifest.resolution),
+        definition,
+        is_speed=bool(names & set(_SPEED_NAMES)),
+        length_ratio=provenance["reference_years"] / max(provenance["training_gcm_years"], 0.01),
+    ).write(job.root, job.record)
