@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -130,7 +130,7 @@ class Catalogue:
         """
         return self._store.return_levels(periods, confidence)
 
-    def fields(self) -> Iterator[xr.Dataset]:
+    def fields(self) -> list[xr.Dataset]:
         """The fields that `catalogue.keep_fields` kept: one lazy Dataset for each GCM member.
 
         Its `member` dimension runs over the realisations, and the attribute `raywx_source` is the

@@ -90,14 +90,16 @@ class CatalogueStore:
             {"units": self.definition.units},
         )
 
-    def fields(self) -> Iterator[xr.Dataset]:
+    def fields(self) -> list[xr.Dataset]:
         members = [member for source in self.record.sources for member in source.members.values()]
         stores = [self.root / name for member in members for name in member.fields]
         if not stores:
             raise ConfigError(
                 f"{self.root}: holds no fields; make it with catalogue.keep_fields=true"
             )
-        return (xr.open_zarr(store.zarr_store(), chunks=None) for store in stores)
+        with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+            # xarray warns when dates are too far off for datetime64, and then uses cftime.
+            return [xr.open_zarr(store.zarr_store(), chunks=None) for store in stores]
 
     def return_levels(
         self,

@@ -11,7 +11,7 @@ from pydantic_core import ErrorDetails
 
 from raywx.config.schema import Config
 from raywx.config.secrets import without_secrets
-from raywx.config.section import Section, options, section_of
+from raywx.config.section import Section, item_type, options, section_of
 from raywx.errors import ConfigError
 
 
@@ -94,4 +94,6 @@ def _locate(detail: ErrorDetails, root: type[Section]) -> tuple[bool, str, Any]:
         key.append(str(part)[:80])
         if section and part in section.model_fields:
             annotation = declared = section.model_fields[str(part)].annotation
+        elif section_of(item_type(annotation)):
+            annotation = declared = item_type(annotation)
     return branch and detail["type"].endswith("_type"), ".".join(key), declared

@@ -87,8 +87,15 @@ def _leaves(annotation: Any) -> Iterator[Any]:
 
 @cache
 def section_of(annotation: Any) -> type[Section] | None:
-    """The section that an annotation holds, alone or in a list."""
+    """The section that an annotation holds, alone or in a list. A mapping is no section."""
+    if get_origin(annotation) is dict:
+        return None
     return next((leaf for leaf in _leaves(annotation) if issubclass(leaf, Section)), None)
+
+
+def item_type(annotation: Any) -> Any:
+    """The type of a mapping's values. For any other annotation, that annotation."""
+    return get_args(annotation)[1] if get_origin(annotation) is dict else annotation
 
 
 @cache

@@ -8,7 +8,7 @@ import os
 import re
 from dataclasses import dataclass
 from types import NoneType
-from typing import Any, get_args, get_origin
+from typing import Any, get_origin
 
 from raywx.config import paths
 from raywx.config.limits import MAX_DEPTH, TOO_DEEP, check_limits
@@ -19,6 +19,7 @@ from raywx.config.section import (
     PathRole,
     Section,
     as_list,
+    item_type,
     leaf_types,
     options,
     path_role,
@@ -117,7 +118,9 @@ def _conform_mapping(value: dict, annotation: Any, where: str, origin: Origin) -
     copy: dict[str, Any] = {}
     spellings: dict[str, str] = {}
     for key, item in value.items():
-        name, inner = _field(section, str(key), where) if section else (str(key), annotation)
+        name, inner = (
+            _field(section, str(key), where) if section else (str(key), item_type(annotation))
+        )
         if where == _SPACE:
             name = _space_key(name)
         if name in copy:
@@ -189,8 +192,10 @@ def _assign(old: Any, annotation: Any, parts: list[str], value: Any, where: str)
         return _assign_in_sources(list(old or []), parts, value, where)
     if annotation is Any or where.endswith("storage_options"):
         inner: Any = Any
+    elif get_origin(annotation) is dict and section_of(item_type(annotation)):
+        inner = item_type(annotation)
     elif get_origin(annotation) is dict:
-        name, rest, inner = ".".join(parts), [], get_args(annotation)[1]
+        name, rest, inner = ".".join(parts), [], item_type(annotation)
         name = _space_key(name) if where == _SPACE else name
     else:
         name, inner = _field(section, name, where)
@@ -246,7 +251,9 @@ def escape_paths(value: Any, annotation: Any) -> Any:
     if isinstance(value, dict):
         section = section_of(annotation)
         return {
-            key: escape_paths(item, section.annotation_of(key) if section else annotation)
+            key: escape_paths(
+                item, section.annotation_of(key) if section else item_type(annotation)
+            )
             for key, item in value.items()
         }
     return paths.escape(value) if isinstance(value, str) and path_role(annotation) else value

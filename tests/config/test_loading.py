@@ -9,6 +9,7 @@ import yaml
 from raywx.config.loading import build_config, dump_config, load_config, with_values
 from raywx.config.training import PAPER_QUANTILES, Spacing
 from raywx.errors import ConfigError
+from tests.tiny import CONFIG
 
 
 def test_inputs_follow_the_file_and_the_rest_follows_the_current_folder(sample, here):
@@ -192,3 +193,17 @@ def test_loading_imports_nothing_heavy():
     code = "import sys, raywx.config.loading; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"numpy", "xarray", "torch", "ray", "fsspec"} & set(modules)
+
+
+def test_a_mapping_of_sections_is_checked_and_overridden_key_by_key():
+    values = yaml.safe_load(CONFIG) | {"catalogue": {"indices": {"nao": {"variable": "psl"}}}}
+
+    def built(override):
+        return build_config(values, [override], name="it", base="/")
+
+    nao = built("catalogue.indices.nao.months=[12,1]").catalogue.indices["nao"]
+    assert (nao.variable, nao.months) == ("psl", [12, 1])
+    with pytest.raises(ConfigError, match=r"did you mean catalogue\.indices\.nao\.months"):
+        built("catalogue.indices.nao.month=1")
+    with pytest.raises(ConfigError, match=r"catalogue\.indices\.nao\.months: months run"):
+        built("catalogue.indices.nao.months=[13]")

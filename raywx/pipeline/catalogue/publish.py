@@ -4,6 +4,7 @@ Workers do the reading and writing. Nothing that they write counts until the dri
 catalogue.json, so a job that is killed here starts this phase again and loses nothing.
 """
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from raywx.catalogue.indices import warming_level
 from raywx.catalogue.maxima import MaximaStore
 from raywx.catalogue.record import CatalogueRecord, Part
 from raywx.catalogue.tables import Events
-from raywx.errors import DamageError
+from raywx.errors import DamageError, RaywxWarning
 from raywx.execution.pool import WorkerPool
 from raywx.pipeline.catalogue.job import CatalogueJob
 from raywx.pipeline.catalogue.stretch import StretchFiles, StretchSummary
@@ -184,7 +185,9 @@ def _write_years(
     names = list(job.settings.indices)
     if index_table is not None:
         before = list(years.columns)
-        years = join_indices(years, index_table)
+        # The driver warns of years with no value, since a worker's warnings reach nobody.
+        with warnings.catch_warnings(action="ignore", category=RaywxWarning):
+            years = join_indices(years, index_table)
         names += [name for name in years.columns if name not in before]
     tables.write_years(job.root, years)
     return YearFacts(

@@ -12,18 +12,22 @@ from raywx.catalogue.record import MemberRecord
 from raywx.catalogue.years import Year, from_ranges, whole_years
 from raywx.config.sources import Source
 from raywx.data.reader import Conventions, MemberReader, open_source
-from raywx.data.times import DAY, TimeAxis
+from raywx.data.times import TimeAxis
 from raywx.errors import InputError
 from raywx.inference.inputs import open_gcm
+from raywx.models.climatology import trend_half_width
+from raywx.models.debias.linear import FILTER_REACH
 from raywx.models.windows import WINDOW
 from raywx.pipeline.catalogue.job import CatalogueJob
 from raywx.store.headers import HeaderCache
 from raywx.store.outputs import ZarrOutput
 from raywx.store.run_folder import key_of
 
-# More steps than the filters and any network's burn-in look to each side. They cost nothing, since
-# the model reads only the times that it needs.
-_MODEL_MARGIN = 4096
+# More steps than any network's burn-in and windows reach back. They cost nothing, since the model
+# reads only the times that it needs.
+_HISTORY_STEPS = 4096
+# A multiple of every length that a network's window can have.
+_WHOLE_WINDOWS = 12 * WINDOW
 
 
 @dataclass(frozen=True)
@@ -189,12 +193,17 @@ def _stretch(
     fields: ZarrOutput | None,
 ) -> YearStretch:
     reader, manifest = readers[""], job.manifest
-    margin = overlap_steps(job.record.definition, manifest.step_seconds) + manifest.chunk_steps
-    margin += round(manifest.step1.trend_days * DAY / manifest.step_seconds) + _MODEL_MARGIN
-    start = max(years[0].start - margin, 0)
-    # The LSTM's windows count from the last gap. A cut at one of them leaves the others in place.
-    start -= (start - int(openings[np.searchsorted(openings, start, "right") - 1])) % WINDOW
-    own = reader.select(slice(start, years[-1].stop + margin))
+    overlap, size = (
+        overlap_steps(job.record.definition, manifest.step_seconds),
+        manifest.chunk_steps,
+    )
+    margin = trend_half_width(manifest.step1.trend_days, manifest.step_seconds) + 2 * FILTER_REACH
+    start = max(years[0].start - overlap - size - margin - _HISTORY_STEPS, 0)
+    # The networks' windows count from the last gap. A cut at one of them leaves the rest in place.
+    start -= (start - int(openings[np.searchsorted(openings, start, "right") - 1])) % _WHOLE_WINDOWS
+    # The end is no later than needed, so that a fault further on does not cost these years.
+    stop = -(-(years[-1].stop + overlap) // size) * size + margin + 1
+    own = reader.select(slice(start, stop))
     ends = reader.times.seconds[[years[0].start, years[-1].stop - 1]]
     index_readers = {
         name: other.select(slice(*np.searchsorted(other.times.seconds, ends + np.array([0, 1]))))
