@@ -16,6 +16,6 @@ def cluster(request):
     return yaml.safe_load(request.param.read_text())
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def template():
     return (ROOT / "infra" / "stack.yaml").read_text()

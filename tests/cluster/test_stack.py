@@ -15,12 +15,25 @@ from ray.autoscaler._private.aws.config import bootstrap_aws
 from ray.autoscaler._private.aws.node_provider import AWSNodeProvider
 from ray.autoscaler._private.util import prepare_config
 
+from tests.service.clusters import moto_environment
+
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("stack")]
+
 SSH_CIDR = "203.0.113.7/32"
 
 
-@pytest.fixture
-def stack(s3, template):
-    """The deployed stack, in the region of the `s3` fixture."""
+@pytest.fixture(scope="module")
+def aws(moto_endpoint):
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in moto_environment(moto_endpoint).items():
+            patch.setenv(name, value)
+        patch.setattr(boto3, "DEFAULT_SESSION", None)
+        yield
+
+
+@pytest.fixture(scope="module")
+def stack(aws, template):
+    """The stack, deployed once on the moto server."""
     images = boto3.client("ec2").describe_images(Owners=["amazon"])["Images"]
     body = yaml.safe_load(template)
     for name, image in zip(("UbuntuImage", "NvidiaImage"), images, strict=False):
@@ -38,6 +51,7 @@ def stack(s3, template):
     assert deployed.stack_status == "CREATE_COMPLETE"
     groups = boto3.client("ec2").describe_security_groups()["SecurityGroups"]
     yield SimpleNamespace(
+        newer_image=images[2]["ImageId"],
         bucket=deployed.outputs[0]["OutputValue"],
         group=next(group for group in groups if "raywx" in group["Description"]),
     )
@@ -138,3 +152,17 @@ def test_ray_launches_each_node_type_with_calls_that_the_head_may_make(
         assert allows("raywx-head", "ec2:RunInstances", f"{prefix}:{resource}")
     (pattern,) = set(re.findall(r'Tag/ray-cluster-name": ([^}]+)', template))
     assert fnmatch.fnmatchcase(config["cluster_name"], pattern)
+
+
+def test_a_newer_image_in_the_templates_does_not_replace_the_nodes(stack, cluster):
+    """Ray replaces a node whose launch settings have changed, the image among them."""
+    ec2 = boto3.client("ec2")
+    for node in cluster["available_node_types"].values():
+        chosen = node["node_config"]["LaunchTemplate"]
+        name = {"LaunchTemplateName": chosen["LaunchTemplateName"]}
+        ec2.create_launch_template_version(
+            **name, LaunchTemplateData={"ImageId": stack.newer_image}
+        )
+        found = ec2.describe_launch_template_versions(**name, Versions=[chosen["Version"]])
+        (version,) = found["LaunchTemplateVersions"]
+        assert version["LaunchTemplateData"]["ImageId"] != stack.newer_image

@@ -29,6 +29,7 @@ def test_a_worker_that_cannot_see_the_run_folder_does_no_work(tmp_path):
     assert remote._apply(len, "ab", f"{tmp_path}/run.json") == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fatal", "survives"), [([1, 1, 2, 2, 3, 3], True), ([1] * 9, False)])
 def test_only_losses_in_a_row_without_progress_end_a_training(
     tmp_path, monkeypatch, fatal, survives

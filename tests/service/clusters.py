@@ -1,5 +1,6 @@
 """Real Ray clusters and killable drivers for tests, on loopback alone."""
 
+import json
 import os
 import secrets
 import shutil
@@ -9,15 +10,46 @@ import sys
 import tempfile
 import textwrap
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
+import pytest
 
 from tests.tiny import ROOT
 
 RAY = str(Path(sys.executable).with_name("ray"))
 STEP1 = ("fine_level=3", "step1.batch_steps=512", "resources.checkpoint_seconds=0")
+# The marks of every Ray test. With `--dist loadgroup` one process runs them all, on one cluster.
+RAY_TEST = [pytest.mark.ray, pytest.mark.slow, pytest.mark.xdist_group("ray")]
+# Ray's own limits on starting a process are too short for a busy machine.
+PATIENT = {
+    "RAY_raylet_start_wait_time_s": "600",
+    "RAY_worker_register_timeout_seconds": "600",
+    "RAY_agent_register_timeout_ms": "600000",
+}
+_PAUSE_AT_STEP_3 = """
+from raywx.training.coordinator import Coordinator
+update = Coordinator.update
+def paused(self, step):
+    if step == 3 and not os.path.exists("{flag}.seen"):
+        open("{flag}", "w").close()
+        while not os.path.exists("{flag}.seen"):
+            time.sleep(0.1)
+    update(self, step)
+Coordinator.update = paused
+"""
+
+
+def moto_environment(endpoint):
+    """The variables that point every AWS client at a moto server."""
+    return {
+        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_ACCESS_KEY_ID": "testing",
+        "AWS_SECRET_ACCESS_KEY": "testing",
+        "AWS_REGION": "us-east-1",
+        "AWS_DEFAULT_REGION": "us-east-1",
+    }
 
 
 def free_port():
@@ -26,11 +58,10 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def wait_for(condition, what, seconds=120):
-    deadline = time.monotonic() + seconds
+def wait_for(condition):
+    """Poll until `condition()` is true. Only pytest's own timeout limits the wait."""
     while not (found := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.2)
+        time.sleep(0.3)
     return found
 
 
@@ -57,19 +88,46 @@ def kill(processes):
             process.kill()
 
 
+@contextmanager
 def driver(patch, *arguments, **options):
-    """Start the `raywx` command, after running the Python in `patch`."""
+    """Start the `raywx` command after the Python in `patch`, and kill what is left at the end."""
     program = (
         f"import os, signal, time\n{textwrap.dedent(patch)}\nfrom raywx.cli import main\nmain()"
     )
     line = [sys.executable, "-c", program, *map(str, arguments)]
-    return subprocess.Popen(
+    with subprocess.Popen(
         line, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
-    )
+    ) as process:
+        try:
+            yield process
+        finally:
+            kill(family(process))
+
+
+def step1_arguments(data, run_dir, *overrides):
+    return "step1", data / "case.yaml", f"run_dir={run_dir}", *STEP1, *overrides
+
+
+def disturbed(data, run_dir, harm, *overrides, patch="", poll=lambda _: None, **options):
+    """Run Step 1, and call `harm` with the driver while it is paused at step 3.
+
+    `poll` is called with the driver again and again until then. Returns the log and the exit code.
+    """
+    flag = run_dir.with_name("flag")
+    patch = _PAUSE_AT_STEP_3.format(flag=flag) + textwrap.dedent(patch)
+    with driver(patch, *step1_arguments(data, run_dir, *overrides), **options) as process:
+        wait_for(lambda: poll(process) or flag.exists() or process.poll() is not None)
+        assert flag.exists(), process.stdout.read()
+        harm(process)
+        flag.with_suffix(".seen").touch()
+        return process.communicate()[0], process.returncode
 
 
 class Cluster:
-    """`ray start --head`, with nodes. Ending it kills only the processes that it started."""
+    """`ray start --head`. Ending it kills only the processes that it started.
+
+    A driver joins it when started with `env=cluster.joining`.
+    """
 
     def __init__(self, *head_options, environment=()):
         self.home, self.port, self.nodes = Path(tempfile.mkdtemp(prefix="rw")), free_port(), []
@@ -78,11 +136,13 @@ class Cluster:
         self.dashboard = f"http://127.0.0.1:{free_port()}"
         self.environment = (
             os.environ
+            | PATIENT
             | dict(environment)
             | {
                 "HOME": str(self.home),
                 "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache")),
                 "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+                "PYTHONPATH": str(ROOT),  # workers import the tests' own functions
                 "RAY_AUTH_MODE": "token",
                 "RAY_AUTH_TOKEN": secrets.token_hex(32),
                 "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
@@ -98,7 +158,7 @@ class Cluster:
 
     def __enter__(self):
         try:
-            self.add(
+            self._start_head(
                 *("--head", f"--port={self.port}", f"--temp-dir={self.home}/ray"),
                 f"--dashboard-port={self.dashboard.rsplit(':', 1)[1]}",
                 f"--ray-client-server-port={free_port()}",
@@ -109,8 +169,8 @@ class Cluster:
             raise
         return self
 
-    def add(self, *options):
-        log = self.home / f"node-{len(self.nodes)}.log"
+    def _start_head(self, *options):
+        log = self.home / "head.log"
         line = [RAY, "start", "--block", "--object-store-memory=200000000", *options]
         line += [
             "--min-worker-port=0",
@@ -123,9 +183,23 @@ class Cluster:
                 line, env=unbuffered, stdout=file, stderr=file, start_new_session=True
             )
         self.nodes.append(node)
-        wait_for(lambda: "Ray runtime started" in log.read_text() or node.poll() is not None, "Ray")
+        wait_for(lambda: "Ray runtime started" in log.read_text() or node.poll() is not None)
         assert node.poll() is None, log.read_text()
-        return node
+
+    def actors(self, name):
+        """The processes of the live actors of a class."""
+        return named([process for node in self.nodes for process in family(node)], f"ray::{name}")
+
+    def call(self, function, *arguments):
+        """Call a module's function in a new driver. Its arguments and result pass as JSON."""
+        program = (
+            f"import json; from {function.__module__} import {function.__name__} as function; "
+            f"print(json.dumps(function(*json.loads({json.dumps(arguments)!r}))))"
+        )
+        line = [sys.executable, "-c", program]
+        done = subprocess.run(line, cwd=ROOT, env=self.joining, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return json.loads(done.stdout.splitlines()[-1])
 
     def submit(self, *entrypoint):
         line = [
@@ -170,7 +244,7 @@ class Nodes(Cluster):
         return self
 
     def add_worker(self):
-        """Gives the new node's raylet, whose descendants are its workers."""
+        """Add a node, and return its raylet, whose descendants are its workers."""
         print(file=self.nodes[0].stdin, flush=True)
         line = next(line for line in self.nodes[0].stdout if line.startswith("raylet"))
         return psutil.Process(int(line.split()[1]))

@@ -4,40 +4,48 @@ import socket
 import subprocess
 import sys
 import threading
+from contextlib import suppress
 
 import psutil
-import pytest
 import s3fs
 
 import raywx
+from raywx.execution.nodes import CPU_NODE, HAS_CPU_POOL
 from tests import tiny
-from tests.service.clusters import STEP1, Cluster, driver, family, kill, named, wait_for
+from tests.service import drivers
+from tests.service.clusters import (
+    PATIENT,
+    RAY_TEST,
+    Cluster,
+    disturbed,
+    family,
+    named,
+    wait_for,
+)
 
-pytestmark = pytest.mark.ray
+pytestmark = RAY_TEST
+
+# The head, the dashboard, the client server, two metrics servers and the job agent.
+RAYS_FIXED_PORTS = {6379, 8265, 10001, 44217, 44227, 52365}
 
 
-def test_jobs_submitted_to_a_real_head_train_on_s3(data, s3, finished):
+def test_jobs_submitted_to_a_real_head_train_on_s3(data, s3, finished, cluster):
     s3fs.S3FileSystem().put(str(data), f"{s3}/data", recursive=True)
     arguments = f"{s3}/data/case.yaml", "shards=2", "fine_level=4"
-    with Cluster("--num-cpus=2") as cluster:
-        lost = cluster.submit("python", "jobs/step1.py", *arguments)
-        assert lost.returncode == 1 and "discard" in lost.stdout, lost.stdout + lost.stderr
-        for step, expected in {"step1": "step 1: ", "step2": "step 2, level 4: "}.items():
-            job = cluster.submit("python", f"jobs/{step}.py", *arguments, f"run_dir={s3}/run")
-            assert job.returncode == 0, job.stdout + job.stderr
-            assert any(
-                expected in line and "on 2 shards" in line for line in job.stdout.splitlines()
-            )
+    lost = cluster.submit("python", "jobs/step1.py", *arguments)
+    assert lost.returncode == 1, lost.stdout + lost.stderr
+    assert "discard" in lost.stdout
+    for step, expected in {"step1": "step 1: ", "step2": "step 2, level 4: "}.items():
+        job = cluster.submit("python", f"jobs/{step}.py", *arguments, f"run_dir={s3}/run")
+        assert job.returncode == 0, job.stdout + job.stderr
+        assert any(expected in line and "on 2 shards" in line for line in job.stdout.splitlines())
     assert "step 1: " not in job.stdout
     output = raywx.load(f"{s3}/run").downscale(tiny.weather(data).isel(time=slice(200)))
-    assert (
-        0.5
-        < float(output.vorticity.std() / tiny.opened(finished / "output/full.zarr").vorticity.std())
-        < 1.5
-    )
+    local = tiny.opened(finished / "output/full.zarr")
+    assert 0.5 < float(output.vorticity.std() / local.vorticity.std()) < 1.5
 
 
-def test_the_autoscaler_adds_workers_for_the_shards_and_releases_them(data, tmp_path, undisturbed):
+def test_the_autoscaler_adds_the_right_workers_and_releases_them(data, tmp_path, undisturbed):
     head = "f" * 51 + "00000"  # the id that the fake provider gives its head
     environment = {
         "RAY_FAKE_CLUSTER": "1",
@@ -49,6 +57,7 @@ def test_the_autoscaler_adds_workers_for_the_shards_and_releases_them(data, tmp_
     options = (
         "--num-cpus=0",
         "--include-dashboard=false",
+        f"--labels={HAS_CPU_POOL}=true",
         f"--autoscaling-config={tmp_path}/cluster.json",
     )
     cluster = Cluster(*options, environment=environment)
@@ -59,7 +68,7 @@ def test_the_autoscaler_adds_workers_for_the_shards_and_releases_them(data, tmp_
     }
     config = {
         "cluster_name": "fake",
-        "max_workers": 3,
+        "max_workers": 4,
         "idle_timeout_minutes": 0.1,
         "provider": {
             # Named by its class, since Ray's wheel lacks the defaults of type fake_multinode.
@@ -81,6 +90,8 @@ def test_the_autoscaler_adds_workers_for_the_shards_and_releases_them(data, tmp_
         "available_node_types": {
             "ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
             "worker": {**worker, "node_config": {}},
+            # The autoscaler prefers this type, as it prefers nodes without a GPU.
+            "cpu": {**worker, "node_config": {}, "labels": {CPU_NODE: "true"}, "priority": 1},
         },
         "auth": {},
         **{
@@ -98,34 +109,32 @@ def test_the_autoscaler_adds_workers_for_the_shards_and_releases_them(data, tmp_
         "file_mounts": {},
     }
     (tmp_path / "cluster.json").write_text(json.dumps(config))
-    joining = {key: value for key, value in cluster.joining.items() if key not in environment}
+    cluster.joining = {k: value for k, value in cluster.joining.items() if k not in environment}
+
+    def workers():
+        return sum(p.name() == "raylet" for p in named(family(cluster.nodes[0]), "/")) - 1
+
     with cluster:
-        counts = []
-
-        def workers():
-            raylets = [p for p in named(family(cluster.nodes[0]), "/") if p.name() == "raylet"]
-            counts.append(len(raylets) - 1)
-            return counts[-1]
-
         assert workers() == 0
-        process = driver(
-            "",
-            "step1",
-            data / "case.yaml",
-            f"run_dir={tmp_path}/run",
-            *STEP1,
+        counts = []
+        log, code = disturbed(
+            data,
+            tmp_path / "run",
+            lambda _: counts.append(workers()),
             "shards=2",
-            env=joining,
+            env=cluster.joining,
         )
-        cluster.nodes.append(process)  # so that it ends with the cluster
-        wait_for(lambda: workers() >= 0 and process.poll() is not None, "the job")
-        log = process.stdout.read()
-        assert process.returncode == 0 and "on 2 shards" in log and max(counts) >= 2, log
-        wait_for(lambda: workers() == 0, "the workers' release")
+        assert code == 0, log
+        assert "on 2 shards" in log
+        assert counts[0] >= 2
+        assert cluster.call(drivers.use_the_cpu_pool) == [False, True]
+        wait_for(lambda: workers() == 0)
     tiny.assert_same_training(undisturbed, tmp_path / "run")
 
 
-def test_a_private_ray_contacts_nothing_and_listens_on_loopback(data, tmp_path):
+def test_a_private_ray_contacts_nothing_and_listens_on_free_loopback_ports(
+    data, tmp_path, prepared
+):
     """Ray's requests to cloud metadata obey proxy settings, so this listener would get them."""
     listener, heard = socket.create_server(("127.0.0.1", 0)), []
 
@@ -137,38 +146,38 @@ def test_a_private_ray_contacts_nothing_and_listens_on_loopback(data, tmp_path):
     threading.Thread(target=listen, daemon=True).start()
     proxy = f"http://127.0.0.1:{listener.getsockname()[1]}"
     bare = {key: value for key, value in os.environ.items() if not key.startswith("RAY_")}
-    environment = bare | {
-        "http_proxy": proxy,
-        "https_proxy": proxy,
-        "no_proxy": "127.0.0.1,localhost",
-        "HOME": str(tmp_path),
-    }
+    environment = (
+        bare
+        | PATIENT
+        | {
+            "http_proxy": proxy,
+            "https_proxy": proxy,
+            "no_proxy": "127.0.0.1,localhost",
+            "HOME": str(tmp_path),
+        }
+    )
     probe = f"import requests; requests.get('http://127.0.0.2:{listener.getsockname()[1]}/control')"
     subprocess.run([sys.executable, "-c", probe], env=environment, capture_output=True)
     assert b"/control" in heard.pop()
 
-    process = driver(
-        "", "step1", data / "case.yaml", f"run_dir={tmp_path}/run", *STEP1, env=environment
-    )
-    addresses = set()
+    addresses, ports = set(), set()
 
-    def finished():
+    def note_sockets(process):
         for member in family(process):
-            try:
-                for c in member.net_connections():
-                    addresses.update(
-                        [c.laddr.ip] if c.status == "LISTEN" else [c.raddr.ip] if c.raddr else []
-                    )
-            except psutil.Error:
-                continue
-        return process.poll() is not None
+            with suppress(psutil.Error):
+                for connection in member.net_connections():
+                    if connection.status == "LISTEN":
+                        addresses.add(connection.laddr.ip)
+                        ports.add(connection.laddr.port)
+                    elif connection.raddr:
+                        addresses.add(connection.raddr.ip)
 
-    try:
-        wait_for(finished, "the job")
-    finally:
-        kill(family(process))
-    log = process.stdout.read()
-    assert process.returncode == 0 and heard == [], log
-    assert addresses and addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+    log, code = disturbed(data, prepared, note_sockets, poll=note_sockets, env=environment)
+    assert code == 0, log
+    assert heard == []
+    assert len(ports) > 3
+    assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+    # A cluster on the same machine needs these. Without the last, it refuses every job.
+    assert not ports & RAYS_FIXED_PORTS
     assert all(line[2] == ":" for line in log.splitlines()[:-1]), f"Ray was not quiet:\n{log}"
     assert not (tmp_path / "ray_bootstrap_config.yaml").exists()

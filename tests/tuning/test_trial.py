@@ -16,7 +16,12 @@ from tests import tiny
 
 CASES = {
     "step 1": ("tune.step=1", "fine_level=3", "step1.batch_steps=512"),
-    "step 2": ("tune.step=2", "fine_level=5"),
+    "step 2": (
+        "tune.step=2",
+        "fine_level=5",
+        "step2.steps=2",
+        "region={lat: [45, 55], lon: [0, 10]}",
+    ),
 }
 
 
@@ -53,7 +58,7 @@ def trial(request, data, tmp_path_factory):
 @pytest.mark.parametrize("before_result", [-2, -1], ids=["at its last step", "once trained"])
 def test_a_resumed_trial_reports_its_whole_curve(trial, before_result):
     resumed = results_of(trial.plan, trial.killed[before_result])
-    assert len(trial.results) > 4
+    assert len(trial.results) >= 5
     assert resumed == [pytest.approx(result, rel=1e-4) for result in trial.results]
 
 
