@@ -34,6 +34,7 @@ FORMATS = {
     "scores": 1,
     "headers": 1,
     "catalogue": 1,
+    "risk": 1,
 }
 _S3_OPTIONS = {
     # Other processes write to the same folder, so a cached listing would be out of date.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from raywx.catalogue.csv_input import numeric_column
 from raywx.errors import InputError
 
 _BRACKETS = re.compile(r"[(\[]([^)\]]*)[)\]]")
@@ -37,17 +38,13 @@ def numbers(
     table: pd.DataFrame, heading: Any, file: str, low: float = -np.inf, high: float = np.inf
 ) -> np.ndarray:
     """A column's finite numbers from `low` to `high`. The table's index is its line numbers."""
-    cells = table[heading]
-    values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+    values = numeric_column(table, heading, file).to_numpy()
     bad = ~np.isfinite(values) | (values < low) | (values > high)
     if not bad.any():
         return values
     row = int(bad.argmax())
-    cell, value = cells.iloc[row], values[row]
-    if pd.isna(cell) or not str(cell).strip():
-        cause = "is empty; fill it in, or remove the line"
-    elif not np.isfinite(value):
-        cause = f"is {str(cell)[:40]!r}, which is not a number"
+    if np.isnan(value := values[row]):
+        cause = "has no number; fill it in, or remove the line"
     elif np.isfinite(high):
         cause = f"is {value:g}, but must lie between {low:g} and {high:g}"
     else:

@@ -4,12 +4,14 @@ The default is the index of Klawa and Ulbrich (2003), `((value - threshold) / sc
 """
 
 import os
+import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from raywx.catalogue.csv_input import read_csv_table
 from raywx.catalogue.risk.columns import listed, matching, numbers, plain_name, unit_in
 from raywx.catalogue.store import CatalogueStore
 from raywx.data.reader.units import conversion
@@ -23,6 +25,7 @@ _INTENSITIES: dict[Measure, tuple[str, ...]] = {
     "excess": ("excess",),
 }
 _RATIOS = ("damageratio", "damage", "meandamageratio", "mdr", "lossratio", "damagefraction")
+_PERCENT_CELL = re.compile(rb"\d[ \0\xc2\xa0]*%")
 _MEANINGS: dict[Measure, str] = {
     "absolute": "the value itself",
     "relative": "the ratio of the value to the local threshold",
@@ -65,7 +68,7 @@ class Damage:
         return (value - self.origin.take(point)) * self.slope.take(point)
 
     def curve(self, intensity: np.ndarray) -> np.ndarray:
-        """The damage ratio. A table gives 0 short of its mildest row, and is level past its worst."""
+        """The damage ratio. It is 0 short of a table's mildest row, and level past its worst."""
         if self.table is not None:
             ends = (0, None) if self.direction > 0 else (None, 0)
             return np.interp(intensity, self.table[0], self.table[1], *ends)
@@ -128,8 +131,8 @@ def read_damage(
         file = Location.from_path(spec)
         measure, table = _read_table(file, store)
         description = (
-            f"The damage ratio is interpolated in the {table.shape[1]} rows of {file.name}, against "
-            f"{_MEANINGS[measure]}. It is 0 short of the table, and stays level past its end."
+            f"The damage ratio is interpolated in the {table.shape[1]} rows of {file.name}, "
+            f"against {_MEANINGS[measure]}. It is 0 short of the table, and level past its end."
         )
     origin, direction = np.zeros_like(reference.threshold), sign
     if measure == "excess":
@@ -168,8 +171,6 @@ def _describe_cube(coefficient: float | None) -> str:
 
 
 def _read_table(file: Location, store: CatalogueStore) -> tuple[Measure, np.ndarray]:
-    from raywx.catalogue.csv_input import read_csv_table
-
     table, name, definition = read_csv_table(file.url), str(file), store.definition
     measure, across, down = _columns(table, name, definition.variable)
     intensity, unit = numbers(table, across, name), unit_in(across)
@@ -178,7 +179,9 @@ def _read_table(file: Location, store: CatalogueStore) -> tuple[Measure, np.ndar
         if (linear := conversion("1" if unit == "-" else unit, wanted)) is None:
             raise InputError(f"{file}: the unit of {across!r} cannot be converted to {wanted!r}")
         intensity = intensity * linear[0] + linear[1]
-    whole = 100 if "%" in down or "percent" in down.lower() else 1
+    # Cells that carry their own percent sign have already been divided by 100.
+    is_percent = re.search("%|percent", down.lower()) and not _PERCENT_CELL.search(file.read())
+    whole = 100 if is_percent else 1
     try:
         ratio = numbers(table, down, name, 0, whole) / whole
     except InputError as error:

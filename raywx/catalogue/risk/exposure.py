@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from raywx.catalogue.csv_input import read_csv_table
 from raywx.catalogue.risk.cells import Cells
 from raywx.catalogue.risk.columns import listed, matching, numbers, plain_name, unit_in
 from raywx.catalogue.risk.exposure_grid import LATITUDES, LONGITUDES, VALUES, is_grid, read_grid
@@ -34,7 +35,7 @@ class Exposure:
         values: (point,) The sum at each grid point, numbered `lat * len(lon) + lon`.
         places: `name`, `lat`, `lon`, `value` and the nearest grid `point` of each place in the
             region. For a grid or the area, the places are the grid points that have a value.
-        outside: The `line`, `name`, `lat`, `lon` and `value` of a table's places outside the region.
+        outside: The `line`, `name`, `lat`, `lon` and `value` of the places outside the region.
         outside_value: The value that lies outside the region, and is in none of the losses.
         notes: What the user should know of it. `read_exposure` has already warned of each.
     """
@@ -105,8 +106,6 @@ def _from_grid(file: Location, cells: Cells, variable: str | None) -> Exposure:
 
 
 def _from_table(file: Location, cells: Cells, column: str | None) -> Exposure:
-    from raywx.catalogue.csv_input import read_csv_table
-
     table, name = read_csv_table(file.url), str(file)
     lat = numbers(table, _coordinate(table, "latitude", LATITUDES, name), name, -90, 90)
     lon = numbers(table, _coordinate(table, "longitude", LONGITUDES, name), name, -360, 360)
@@ -119,7 +118,8 @@ def _from_table(file: Location, cells: Cells, column: str | None) -> Exposure:
     lost, notes = float(value[~inside].sum()), []
     if len(outside):
         first = f"{outside['name'].iloc[0][:40]!r} on line {outside['line'].iloc[0]}"
-        which = f"{len(outside):,} of {len(places):,} places (the first is {first}) lie"
+        which = f"{len(outside):,} of {len(places):,} places (the first is {first}) "
+        which += "lies" if len(outside) == 1 else "lie"
         notes.append(_outside_note(file, which, lost / (value.sum() or 1), cells))
     return Exposure(
         "places",

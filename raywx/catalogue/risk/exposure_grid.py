@@ -41,7 +41,8 @@ def read_grid(
         except (OSError, ValueError, RuntimeError, KeyError) as error:
             cause = " ".join(str(error).split())[:100]
             raise InputError(f"{file}: is not a readable NetCDF or Zarr grid: {cause}") from error
-    return values, total, str(array.name), str(array.attrs.get("units", "")).removeprefix("1")
+    units = str(array.attrs.get("units", ""))
+    return values, total, str(array.name), "" if units == "1" else units
 
 
 def _open(file: Location) -> xr.Dataset:
