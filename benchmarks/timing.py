@@ -3,6 +3,7 @@
 import resource
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +55,8 @@ def matrix_peak(device: torch.device) -> float:
     if device.type == "cpu":
         array = a.numpy()
         products.append(lambda: array @ array)
-        if torch.backends.mkldnn.is_available():
+        # Workers get this code by value, and `torch.backends.mkldnn` cannot be pickled to ask it.
+        with suppress(RuntimeError):  # this build of torch has no oneDNN
             blocked = a.to_mkldnn()
             products.append(lambda: torch.nn.functional.linear(blocked, blocked))
     return max(2 * size**3 / seconds(product) / 1e9 for product in products for _ in range(8))

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 import torch
 
+import benchmarks
 import raywx
-from benchmarks import plain_loop, scale, skill
-from benchmarks.timing import agreement
+from benchmarks import generation, plain_loop, scale, skill, suite, transform
+from benchmarks.timing import agreement, peak_memory
 from raywx.errors import RaywxError
 from raywx.store.storage import Location
 from tests.tiny import ROOT, PoolHere, config
@@ -48,6 +49,22 @@ def test_the_size_benchmarks_run_and_give_every_level_networks(tmp_path, monkeyp
     assert predictor._networks
     assert list(predictor.downscaler.networks) == [4]
     assert predictor.manifest.step_seconds == 3 * 3600
+
+
+@pytest.mark.slow
+def test_workers_need_no_copy_of_the_benchmarks(monkeypatch):
+    from ray import cloudpickle
+
+    work = [suite._machine, plain_loop.step1, plain_loop.step2, transform.transform]
+    work += [generation._measure, scale._measure, peak_memory]
+    suite._send_code_to_workers()
+    try:
+        sent = cloudpickle.dumps(work)
+    finally:
+        cloudpickle.unregister_pickle_by_value(benchmarks)
+    for name in [name for name in sys.modules if name.partition(".")[0] == "benchmarks"]:
+        monkeypatch.setitem(sys.modules, name, None)
+    assert [f.__name__ for f in cloudpickle.loads(sent)] == [f.__name__ for f in work]
 
 
 @pytest.mark.ray
