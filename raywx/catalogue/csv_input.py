@@ -28,10 +28,13 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", errors="replace") for b in range(128, 256)}
 # On a tie the earlier one wins, because commas also appear inside numbers.
 _DELIMITERS = "\t;|,"
 _SAMPLE_ROWS = 200
 _MISSING = ["", "-", "na", "n/a", "#n/a", "nan", "null", "none"]
+# Typographic minus signs, and the full-width digits and punctuation of East Asian keyboards.
+_PLAIN_SIGNS = {0x2212: "-", 0x2013: "-"} | {ord(c) + 0xFEE0: c for c in "0123456789+-.,%"}
 _CURRENCY = "[$€£¥]"
 _GROUPING = "[ '\u2019\u00a0\u2009\u202f]"
 
@@ -108,7 +111,8 @@ def _decode(content: bytes, file: Location) -> str:
         line = content.count(b"\n", 0, error.start) + 1
         if encoding or b"\0" in content:
             raise InputError(f"{file}: line {line}: is not text; save it as CSV UTF-8") from None
-        text = content.decode("cp1252", errors="replace")
+        # Files that were pasted together can hold both encodings, so only the bad bytes change.
+        text = content.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
         warnings.warn(
             f"{file}: line {line}: is not UTF-8, so its letters were read as Windows-1252; if "
             "names look wrong, save it as CSV UTF-8",
@@ -116,7 +120,8 @@ def _decode(content: bytes, file: Location) -> str:
             stacklevel=3,
         )
     if "\0" in text:
-        raise InputError(f"{file}: is not text; save it as CSV UTF-8")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{file}: line {line}: holds a NUL character; save it as CSV UTF-8")
     return re.sub("\r+\n|\r", "\n", re.sub("[\ufeff\u200b\x1a]", "", text))
 
 
@@ -185,6 +190,12 @@ def _as_table(rows: list[Row], file: Location) -> pd.DataFrame:
         raise InputError(f"{file}: is empty")
     position = _find_header(rows, file)
     header_line, header = rows[position]
+    is_unit = [header.count(cell) > 1 or cell.startswith(("[", "(")) for cell in header if cell]
+    if position and len(rows[position - 1][1]) >= len(header) and any(is_unit):
+        raise InputError(
+            f"{file}: line {header_line}: looks like a second header, of units; remove it, or put "
+            "the units in the names, as in `value (EUR)`"
+        )
     names = [" ".join(cell.split()) or f"column {i + 1}" for i, cell in enumerate(header)]
     names[0] = names[0].removeprefix("# ")
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -193,7 +204,7 @@ def _as_table(rows: list[Row], file: Location) -> pd.DataFrame:
         )
     body = {}
     for line, cells in rows[position + 1 :]:
-        if cells == header or (len(cells) == 1 and cells[0].startswith("#")):
+        if cells == header or (len(cells) == 1 and cells[0].startswith(("#", "```"))):
             continue
         if len(cells) > len(names):
             raise InputError(
@@ -208,7 +219,9 @@ def _as_table(rows: list[Row], file: Location) -> pd.DataFrame:
 
 def _bare_numbers(cells: pd.Series) -> pd.Series:
     """Cells with a plain minus sign, and without a percent sign or the column's one currency."""
-    cells = cells.str.replace("[\u2212\u2013]", "-", regex=True)
+    if not cells.str.isascii().all():
+        cells = cells.str.translate(_PLAIN_SIGNS)
+    cells = cells.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
     if sum(cells.str.contains(sign, regex=False).any() for sign in _CURRENCY[1:-1]) == 1:
         cells = cells.str.replace(f"{_GROUPING}*{_CURRENCY}{_GROUPING}*", "", regex=True)
     cells = cells.str.replace(r"^\((.*)\)$", r"-\1", regex=True)

@@ -53,7 +53,15 @@ def test_rows_are_indexed_by_their_lines(read):
 
 @pytest.mark.parametrize(
     ("cell", "expected"),
-    [("\u22121.5", -1.5), ('"$1,200.50"', 1200.5), ("(3)", -3), ("5 %", 0.05), ("1E+3", 1000)],
+    [
+        ("\u22121.5", -1.5),
+        ('"$1,200.50"', 1200.5),
+        ("(3)", -3),
+        ("3-", -3),
+        ("\uff14\uff12", 42),
+        ("5 %", 0.05),
+        ("1E+3", 1000),
+    ],
 )
 def test_numbers_as_spreadsheets_show_them(read, cell, expected):
     assert read(f"name,x\na,{cell}\n")["x"].tolist() == [expected]
@@ -82,6 +90,7 @@ def test_an_assumed_code_page_is_reported(read):
         ('a,b\nx,1\n"y,2\nz,3\n', "line 3: a quoted cell"),
         ("a,b\nx,5%\ny,7\n", "line 3: has no %"),
         ("a,b\nx,1e999\n", "line 2.*too large"),
+        ("lat,lon\ndeg,deg\n1,2\n", "line 2: looks like a second header"),
         ("a,a\n1,2\n", "two columns are named 'a'"),
         ("1,2\n3,4\n", "line 1: add a header"),
         ("a,b\n", "no rows"),

@@ -1,0 +1,1 @@
+"""A catalogue in the files that loss models read. No client is needed to write them."""
