@@ -33,7 +33,7 @@ def cutoff(t: ArrayLike) -> np.ndarray:
 
 @cache
 def window(level: int) -> np.ndarray:
-    """A level's window at degrees 0 to 2**level - 1. The squares of all levels' sum to 1."""
+    """A level's window at degrees 0 to 2**level - 1. The squared windows sum to 1."""
     degree = np.arange(2**level)
     below = cutoff(degree / 2 ** (level - 1)) if level > 1 else 0
     values = np.sqrt(np.maximum(cutoff(degree / 2**level) - below, 0))
@@ -64,11 +64,20 @@ def level_harmonics(coefficients: np.ndarray) -> np.ndarray:
 
 
 class WaveletFrame:
-    """Levels 1 to `levels` of the frame.
+    """Splits global fields into spherical wavelet levels, and adds the levels up again.
 
-    Level j holds degrees below L = 2**j on L rings of 2L - 1 centers. Analysis and synthesis each
-    multiply by the level's window, so a round trip filters a field by k(l / 2**levels): it is
-    exact up to degree 2**(levels - 1).
+    Level `j` holds the spherical-harmonic degrees below `L = 2**j`, sampled on `L` rings of
+    `2L - 1` centers. A round trip is exact up to degree `2**(levels - 1)`. It damps higher degrees
+    smoothly, and removes those from `2**levels` on. Arrays are NumPy's, in float64.
+
+    Args:
+        levels: The number of levels, from 1 to 9.
+
+    Attributes:
+        levels: The number of levels, which is also the finest level.
+
+    Raises:
+        ConfigError: If `levels` is not a whole number from 1 to 9.
     """
 
     def __init__(self, levels: int) -> None:
@@ -80,11 +89,32 @@ class WaveletFrame:
         return f"WaveletFrame({self.levels})"
 
     def centers(self, level: int) -> tuple[np.ndarray, np.ndarray]:
-        """The latitudes of a level's rings and the longitudes of its columns, in degrees."""
+        """Where a level's coefficients lie.
+
+        Args:
+            level: A wavelet level, from 1 to `levels`.
+
+        Returns:
+            The latitudes of its rings, north to south, and the longitudes of its columns,
+                eastward from 0. Both are in degrees.
+
+        Raises:
+            ConfigError: If the frame has no such level.
+        """
         return center_axes(self._checked(level))
 
     def window(self, level: int) -> np.ndarray:
-        """A level's window, by degree."""
+        """The band-pass filter that analysis and synthesis each apply to a level.
+
+        Args:
+            level: A wavelet level, from 1 to `levels`.
+
+        Returns:
+            A read-only array of the gain at each spherical-harmonic degree below `2**level`.
+
+        Raises:
+            ConfigError: If the frame has no such level.
+        """
         return window(self._checked(level))
 
     def analyze(self, field: ArrayLike, lat: ArrayLike, lon: ArrayLike) -> list[np.ndarray]:
