@@ -28,8 +28,10 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The site starts at site/index.html.
 docs: install
 	$(BIN)/python -m raywx.config.docgen > docs/config.md
+	$(BIN)/mkdocs build --strict
 
 benchmark: install
 	$(BIN)/python jobs/benchmark.py --json runs/benchmark.json
