@@ -139,7 +139,8 @@ def _periods(asked: np.ndarray | None, longest: float) -> tuple[np.ndarray, ...]
     """The return periods of the tables, of the maps, and of the charts (with the tables')."""
     usual = [*_TABLE_PERIODS, *(period for period in _LONG_PERIODS if period <= longest)]
     tabled, mapped = (np.unique(p if asked is None else asked) for p in (usual, _MAP_PERIODS))
-    smooth = np.geomspace(1.2, np.clip(longest, 1.2, max(*_LONG_PERIODS, tabled[-1])), 20)
+    last = np.clip(longest, 1.2, max(*_LONG_PERIODS, tabled[-1]))
+    smooth = np.geomspace(1.2, last, int(6 * np.log10(last)) + 1)
     charted = np.union1d([*tabled, LARGE_PERIOD], np.floor(100 * smooth + 1e-6) / 100)
     return tabled.astype(float), mapped.astype(float), charted
 

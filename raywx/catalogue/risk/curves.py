@@ -45,7 +45,7 @@ class LossCurves:
             ("aep", losses.aggregate, sample.aggregate),
         ):
             levels, replicates = estimate(values)
-            moved = np.array([_levels(row, sample.weight, periods) for row in perturbed])
+            moved = _levels(perturbed, sample.weight, periods)
             low, high = self._interval(levels, replicates, moved)
             columns |= {name: levels, f"{name}_low": low, f"{name}_high": high}
         return pd.DataFrame(columns, pd.Index(periods, name="return_period"))
@@ -81,5 +81,8 @@ def mean_replicates(values: np.ndarray, weight: np.ndarray, gcm_years: np.ndarra
 
 
 def _levels(values: np.ndarray, weight: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    order = np.argsort(-values)
-    return np.interp(1 / periods, np.cumsum(weight[order]) - weight[order] / 3, values[order])
+    """The return levels (row, period) of each row of (row, year)."""
+    order, chances = np.argsort(-values), 1 / periods
+    positions = np.cumsum(weight[order], axis=1) - weight[order] / 3
+    ranked = np.take_along_axis(values, order, axis=1)
+    return np.array([np.interp(chances, *row) for row in zip(positions, ranked, strict=True)])

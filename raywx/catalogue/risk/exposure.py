@@ -107,15 +107,18 @@ def _from_grid(file: Location, cells: Cells, variable: str | None) -> Exposure:
 
 def _from_table(file: Location, cells: Cells, column: str | None) -> Exposure:
     table, name = read_csv_table(file.url), str(file)
+    headings, notes = _value_columns(table, column, name), []
+    value = np.sum([numbers(table, heading, name, 0) for heading in headings], axis=0)
+    if _ends_in_total(table, value):
+        notes.append(f"{file.name}: line {table.index[-1]} is a total, so it is not counted again")
+        table, value = table[:-1], value[:-1]
     lat = numbers(table, _coordinate(table, "latitude", LATITUDES, name), name, -90, 90)
     lon = numbers(table, _coordinate(table, "longitude", LONGITUDES, name), name, -360, 360)
-    headings = _value_columns(table, column, name)
-    value = np.sum([numbers(table, heading, name, 0) for heading in headings], axis=0)
     places = pd.DataFrame({"name": _names(table), "lat": lat, "lon": lon, "value": value})
     point = cells.locate(lat, lon)
     inside = point >= 0
     outside = places.assign(line=table.index.to_numpy())[~inside]
-    lost, notes = float(value[~inside].sum()), []
+    lost = float(value[~inside].sum())
     if len(outside):
         first = f"{outside['name'].iloc[0][:40]!r} on line {outside['line'].iloc[0]}"
         which = f"{len(outside):,} of {len(places):,} places (the first is {first}) "
@@ -160,6 +163,12 @@ def _value_columns(table: pd.DataFrame, column: str | None, file: str) -> list[A
             f"choose among {listed(found or table.columns)} with --value-column"
         )
     return found
+
+
+def _ends_in_total(table: pd.DataFrame, value: np.ndarray) -> bool:
+    """Whether the last row is labelled as a total, and its value is the sum of the others."""
+    is_labelled = matching(table.iloc[-1], ("total", "totals", "grandtotal", "sum", "summe"))
+    return bool(is_labelled and len(value) > 1 and np.isclose(value[-1], value[:-1].sum()))
 
 
 def _names(table: pd.DataFrame) -> np.ndarray:

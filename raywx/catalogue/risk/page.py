@@ -60,6 +60,7 @@ def render(result: Assessment) -> str:
         result=result,
         record=inputs.store.record,
         summary=summary.summary_record(result),
+        region=_region(gallery.grid),
         quantity=gallery.quantity,
         pictures=pictures,
         exceedance=exceedance.to_dict("index"),
@@ -73,6 +74,15 @@ def render(result: Assessment) -> str:
     )
 
 
+def _region(grid: OutputGrid) -> str:
+    first, last = (position_label(grid.lat[i], grid.lon[i]) for i in (0, -1))
+    return (
+        f"all longitudes, {first.split()[0]} to {last.split()[0]}"
+        if grid.wraps
+        else f"{first} to {last}"
+    )
+
+
 def _typeset(units: str) -> str:
     return Quantity.from_sample(0, "", units, np.ones(1)).unit
 
@@ -83,7 +93,8 @@ class _Gallery:
     def __init__(self, result: Assessment) -> None:
         self._result, self._store = result, result.inputs.store
         record, definition = self._store.record, self._store.definition
-        self._projection = Projection(OutputGrid(np.array(record.lat), np.array(record.lon)))
+        self.grid = OutputGrid(np.array(record.lat), np.array(record.lon))
+        self._projection = Projection(self.grid)
         self._colors = "YlOrRd" if definition.sign > 0 else "YlGnBu_r"
         name = "gust" if result.inputs.damage.gust_factor else definition.variable.replace("_", " ")
         self.quantity = Quantity.from_sample(

@@ -56,7 +56,7 @@ def notes(result: Assessment) -> list[str]:
         loss = result.losses.weight * result.losses.aggregate
         found.append(
             f"The GCM goes beyond the training range in {beyond.sum():,} of the {len(years):,} "
-            f"years used here, which make up {loss[beyond].sum() / (loss.sum() or 1):.0%} of the "
+            f"years used here, which make up {loss[beyond].sum() / (loss.sum() or 1):.1%} of the "
             "average annual loss"
         )
     if not result.losses.aggregate.any():
