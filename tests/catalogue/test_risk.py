@@ -220,8 +220,8 @@ def test_a_global_catalogue_on_s3(tmp_path, s3, no_page):
     risk(str(tmp_path / "c"), exposure=f"{s3}/places.csv", out=str(tmp_path / "out"))
     out = root.parent / "out"
     assert out.names() == sorted(file.name for file in (tmp_path / "out").iterdir())
-    assert out.read_record("risk")["aal"] == summary(tmp_path / "out")["aal"]
-    assert out.read_record("risk")["exposure"]["value"] == 3
+    assert (out / "risk.json").read_record("risk")["aal"] == summary(tmp_path / "out")["aal"]
+    assert (out / "risk.json").read_record("risk")["exposure"]["value"] == 3
 
 
 @pytest.mark.slow

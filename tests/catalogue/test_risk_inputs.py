@@ -129,6 +129,7 @@ def test_a_coarse_global_grid_is_shared_by_area(store, tmp_path):
     ("dataset", "message"),
     [
         (grid([40, 41], [0, 1], -9999.0), "is -9999 at lat 40"),
+        (grid([40, 41], [0, 1], 1e20), "_FillValue"),
         (grid([40, 41, 45], [0, 1]), "not evenly spaced"),
         (grid([40, 41], np.arange(0, 361, 30)), "meridian twice"),
         (grid([4e6, 5e6], [0, 1]), "in degrees"),

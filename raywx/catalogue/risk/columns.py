@@ -45,8 +45,6 @@ def numbers(
     row = int(bad.argmax())
     if np.isnan(value := values[row]):
         cause = "has no number; fill it in, or remove the line"
-    elif np.isfinite(high):
-        cause = f"is {value:g}, but must lie between {low:g} and {high:g}"
     else:
-        cause = f"is {value:g}, but must be {low:g} or more"
+        cause = f"is {value:g}, but must lie between {low:g} and {high:g}"
     raise InputError(f"{file}: line {table.index[row]}: {str(heading)!r} {cause}")

@@ -39,7 +39,8 @@ class LossCurves:
     def exceedance(self, periods: np.ndarray) -> pd.DataFrame:
         """`oep` and `aep` by return period, each with `_low` and `_high`; NaN for too few years."""
         losses, sample = self.losses, self.perturbed
-        estimate, columns = ReturnLevels(losses.weight, self._gcm_years, periods), {}
+        estimate = ReturnLevels(losses.weight, self._gcm_years, periods)
+        columns: dict[str, np.ndarray] = {}
         for name, values, perturbed in (
             ("oep", losses.occurrence, sample.occurrence),
             ("aep", losses.aggregate, sample.aggregate),

@@ -201,7 +201,8 @@ def _read_table(file: Location, store: CatalogueStore) -> tuple[Measure, np.ndar
 
 def _columns(table: pd.DataFrame, file: str, variable: str) -> tuple[Measure, Any, Any]:
     """The measure of intensity, its column, and the column of damage ratios."""
-    names = _INTENSITIES | {"absolute": (*_INTENSITIES["absolute"], plain_name(variable))}
+    names = dict(_INTENSITIES)
+    names["absolute"] += (plain_name(variable),)
     across = [(measure, c) for measure in names for c in matching(table.columns, names[measure])]
     down = matching(table.columns, [*_RATIOS, "damagepercent"])
     if len(across) != 1 or len(down) != 1:

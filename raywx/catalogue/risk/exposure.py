@@ -11,7 +11,14 @@ import pandas as pd
 from raywx.catalogue.csv_input import read_csv_table
 from raywx.catalogue.risk.cells import Cells
 from raywx.catalogue.risk.columns import listed, matching, numbers, plain_name, unit_in
-from raywx.catalogue.risk.exposure_grid import LATITUDES, LONGITUDES, VALUES, is_grid, read_grid
+from raywx.catalogue.risk.exposure_grid import (
+    LARGEST_VALUE,
+    LATITUDES,
+    LONGITUDES,
+    VALUES,
+    is_grid,
+    read_grid,
+)
 from raywx.catalogue.store import CatalogueStore
 from raywx.errors import ConfigError, InputError, RaywxWarning
 from raywx.evaluation.points import position_label
@@ -108,7 +115,9 @@ def _from_grid(file: Location, cells: Cells, variable: str | None) -> Exposure:
 def _from_table(file: Location, cells: Cells, column: str | None) -> Exposure:
     table, name = read_csv_table(file.url), str(file)
     headings, notes = _value_columns(table, column, name), []
-    value = np.sum([numbers(table, heading, name, 0) for heading in headings], axis=0)
+    value = np.sum(
+        [numbers(table, heading, name, 0, LARGEST_VALUE) for heading in headings], axis=0
+    )
     if _ends_in_total(table, value):
         notes.append(f"{file.name}: line {table.index[-1]} is a total, so it is not counted again")
         table, value = table[:-1], value[:-1]

@@ -17,6 +17,8 @@ VALUES = (
     *("tiv", "totaltiv", "totalinsuredvalue", "totalinsurablevalue"),
     *("tsi", "suminsured", "totalsuminsured", "replacementvalue", "wert", "valeur", "valor"),
 )
+# Anything larger is a fill value, such as 1e20, that the file does not declare.
+LARGEST_VALUE = 1e19
 _PER_AREA = re.compile(r"(/|per)\s*(k?m\W*[2²]|sq|ha\b|hectare)|m\W*(-2|⁻²)", re.IGNORECASE)
 _BAND_VALUES = 2**23
 
@@ -59,7 +61,7 @@ def _values(dataset: xr.Dataset, variable: str | None, file: str) -> xr.DataArra
     lat = _axis(dataset, "latitude", LATITUDES, file)
     lon = _axis(dataset, "longitude", LONGITUDES, file)
     dims = (*lat.dims, *lon.dims)
-    fields = [name for name, array in dataset.items() if set(dims) <= set(array.dims)]
+    fields = [str(name) for name, array in dataset.items() if set(dims) <= set(array.dims)]
     if variable is not None:
         found = [name for name in fields if name == variable]
     else:
@@ -121,11 +123,11 @@ def _regrid(array: xr.DataArray, cells: Cells, file: str) -> tuple[np.ndarray, f
     for first in range(0, len(lat), size):
         band = array[first : first + size].to_numpy().astype(float)
         band[np.isnan(band)] = 0
-        if len(bad := np.argwhere((band < 0) | np.isinf(band))):
+        if len(bad := np.argwhere((band < 0) | (band > LARGEST_VALUE))):
             row, column = bad[0]
             raise InputError(
                 f"{file}: {array.name!r} is {band[row, column]:g} at lat {lat[first + row]:g}, lon "
-                f"{lon[column]:g}; values must be 0 or more, or marked as missing by _FillValue"
+                f"{lon[column]:g}; that is no value at risk, so fix it or declare it as the _FillValue"
             )
         total += band.sum()
         if (shares := rows[:, first : first + size]).any():
