@@ -127,7 +127,7 @@ def _regrid(array: xr.DataArray, cells: Cells, file: str) -> tuple[np.ndarray, f
             row, column = bad[0]
             raise InputError(
                 f"{file}: {array.name!r} is {band[row, column]:g} at lat {lat[first + row]:g}, lon "
-                f"{lon[column]:g}; that is no value at risk, so fix it or declare it as the _FillValue"
+                f"{lon[column]:g}; fix that value, or declare it as the _FillValue"
             )
         total += band.sum()
         if (shares := rows[:, first : first + size]).any():
