@@ -1,22 +1,24 @@
 """Check: everything that can be known of a run before any cluster is paid for."""
 
-import numpy as np
+import warnings
 
 from raywx.config.catalogue import Catalogue
 from raywx.config.schema import Config
+from raywx.data.plausibility import ValueScreen, sample
 from raywx.data.reader import MemberReader
 from raywx.data.reader.survey import WINDS
 from raywx.data.split import Seasons
 from raywx.data.times import DAY, duration_label
+from raywx.errors import RaywxWarning
 from raywx.pipeline.catalogue.estimate import describe_catalogue
 from raywx.pipeline.catalogue.stage import CatalogueStage
 from raywx.pipeline.estimate import needs, objects, refuse_too_large, scratch, size, storage
 from raywx.pipeline.plan import Plan
+from raywx.pipeline.values import judge_inputs
 from raywx.progress import progress
 from raywx.tuning import search_space
 
 _QUICK_VALUES = 4e8  # about ten seconds of reading from a local disk
-_SPAN = 16
 
 
 def check(config: Config, deep: bool) -> str:
@@ -36,7 +38,7 @@ def check(config: Config, deep: bool) -> str:
     inputs, layout, trainings = plan.inputs, plan.layout, needs(plan)
     search_space.trials(config)
     refuse_too_large(plan, trainings)
-    read, total = _read_fields(inputs.records, deep)
+    read, total = _read_fields(plan, deep)
 
     lines = [f"Inputs, at a step of {duration_label(inputs.reference.times.step)}"]
     roles = ["gcm train" if roles.train.any() else "gcm validation" for roles in inputs.gcm_roles]
@@ -69,7 +71,7 @@ def check(config: Config, deep: bool) -> str:
         )
     if read < total:
         lines.append(
-            f"Note: {read:,} of {total:,} times were read for missing values; --deep reads all."
+            f"Note: {read:,} of {total:,} times were read to check their values; --deep reads all."
         )
     return "\n".join([*lines, "The config and its inputs are usable."])
 
@@ -105,21 +107,19 @@ def _matching(reference: MemberReader, gcm: MemberReader) -> list[str]:
     return lines
 
 
-def _read_fields(records: list[MemberReader], deep: bool) -> tuple[int, int]:
-    """Read fields, which refuses any with a missing value. Gives the times read, and all."""
+def _read_fields(plan: Plan, deep: bool) -> tuple[int, int]:
+    """Read fields and judge their values. Gives the number of times read, and of all times."""
+    records = plan.inputs.records
     values = sum(2 * r.band_limit**2 * len(r.times) * r.fields_per_time for r in records)
-    share = 1 if deep else min(_QUICK_VALUES / values, 1)
-    pieces = []
-    for record in records:
-        spans = record.spans(_SPAN if share < 1 else 1024)
-        picked = (
-            np.linspace(0, len(spans) - 1, max(round(share * len(spans)), 1)).round().astype(int)
-        )
-        pieces += [(record, spans[i]) for i in picked]
-    read = 0
-    with progress("check", sum(stop - start for _, (start, stop) in pieces)) as advance:
-        for record, span in pieces:
-            for batch in record.harmonics(*span, 2):
-                read += len(batch)
+    parts = [sample(record, 1 if deep else _QUICK_VALUES / values) for record in records]
+    read, summaries = 0, {}
+    with progress("check", sum(len(part.times) for part in parts)) as advance:
+        for record, part in zip(records, parts, strict=True):
+            screen = ValueScreen(record, plan.config.coarse_level)
+            for count in screen.read(part):
+                read += count
                 advance(read, "")
+            summaries[record] = screen.summary
+    for text in judge_inputs(plan, summaries):
+        warnings.warn(text, RaywxWarning, stacklevel=3)
     return read, sum(len(record.times) for record in records)

@@ -4,9 +4,11 @@ import warnings
 
 import xarray as xr
 
+from raywx.data.plausibility import Fault, ValueScreen, distinct, judge, sample
 from raywx.data.reader import MemberReader
 from raywx.data.times import TimeAxis
 from raywx.errors import InputError, RaywxWarning, StorageError
+from raywx.inference.baseline import training_baseline
 from raywx.inference.inputs import model_times
 from raywx.inference.manifest import Stage
 from raywx.inference.predictor import Predictor
@@ -19,6 +21,8 @@ from raywx.store.storage import Location
 from raywx.store.streaming import ForwardReader
 
 Output = ZarrOutput | NetcdfOutput | MemoryOutput
+# The share of an input that is checked before anything is written. All is checked as it is read.
+_PREVIEW_SHARE = 0.02
 
 
 class InferenceJob:
@@ -35,6 +39,9 @@ class InferenceJob:
         members = [record.member or 0 for record in records]
         self._product = manifest.product(stage, axis, members, range(seed, seed + 1), records)
         self._done, self._excess = 0, RangeExceedance()
+        self._baseline = training_baseline(predictor)
+        # By member, the faults in the values that were read before an interruption.
+        self._faults: dict[int, list[Fault]] = {}
 
     def to_dataset(self) -> xr.Dataset:
         output = MemoryOutput(self._product)
@@ -53,14 +60,16 @@ class InferenceJob:
         inputs = [record.fingerprint for record in self._records]
         key = key_of(inputs, product.attributes, product.members, product.chunks)
         marker = ResumeMarker(target, key)
-        self._done, self._excess = marker.read()
+        self._done, self._excess, self._faults = marker.read()
+        if not self._done:
+            self._preview()
         output = (NetcdfOutput if netcdf else ZarrOutput)(target, product)
         try:
             if self._done:
                 log.info("apply: resuming after %d times", self._done)
             else:
                 if not netcdf:
-                    marker.write(0, self._excess)
+                    marker.write(0, self._excess, {})
                 output.create()
             messages = self._fill(output, None if netcdf else marker)
         except BaseException as error:
@@ -73,12 +82,25 @@ class InferenceJob:
             marker.remove()
         self._warn(messages)
 
+    def _screen(self, record: MemberReader) -> ValueScreen:
+        return ValueScreen(record, self._predictor.manifest.coarse_level, self._baseline)
+
+    def _preview(self) -> None:
+        """Refuse an input if a sample shows that its values are wrong."""
+        for record in self._records:
+            screen = self._screen(record)
+            for _ in screen.read(sample(record, _PREVIEW_SHARE)):
+                pass
+            screen.check()
+
     def _fill(self, output: Output, marker: ResumeMarker | None) -> list[str]:
         """Write the chunks that are not yet done, and finish. Gives the warnings."""
         predictor, stage, reached = self._predictor, self._stage, 0
+        doubts: list[str] = []
         with progress("apply", sum(map(len, self._times)), self._done) as advance:
             for row, (record, times) in enumerate(zip(self._records, self._times, strict=True)):
-                reader = ForwardReader(record, predictor.manifest.layout.coarse)
+                screen, earlier = self._screen(record), self._faults.get(row, [])
+                reader = ForwardReader(record, predictor.manifest.layout.coarse, screen)
                 seen = model_times(record, predictor.manifest)
                 for start, stop, places in self._product.pieces(times):
                     reached += stop - start
@@ -91,12 +113,18 @@ class InferenceJob:
                     output.write(row, places, fields)
                     self._done, self._excess = reached, self._excess + predictor.excess(stretch)
                     if marker:
-                        marker.write(self._done, self._excess)
+                        self._faults[row] = distinct([*earlier, *screen.faults(finished=False)])
+                        marker.write(self._done, self._excess, self._faults)
                     advance(reached, "")
+                self._faults[row] = distinct([*earlier, *screen.faults()])
+                doubts += judge(self._faults[row])
         messages, attributes = caveats(predictor.manifest, self._times, self._excess)
+        doubts = list(dict.fromkeys(doubts))
+        if doubts:
+            attributes["raywx_warnings"] = "\n".join([*doubts, *messages])
         output.finish(attributes)
-        return messages
+        return [*doubts, *(f"{self._records[0].name}: {message}" for message in messages)]
 
     def _warn(self, messages: list[str]) -> None:
         for message in messages:
-            warnings.warn(f"{self._records[0].name}: {message}", RaywxWarning, stacklevel=4)
+            warnings.warn(message, RaywxWarning, stacklevel=4)

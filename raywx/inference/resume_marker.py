@@ -2,6 +2,7 @@
 
 from dataclasses import astuple, dataclass
 
+from raywx.data.plausibility import Fault
 from raywx.errors import StorageError
 from raywx.inference.training_range import RangeExceedance
 from raywx.store.storage import Location
@@ -18,10 +19,14 @@ class ResumeMarker:
     def _file(self) -> Location:
         return self.store / "unfinished.json"
 
-    def read(self) -> tuple[int, RangeExceedance]:
-        """The times written so far, over all members. Refuses a store that is not this work's."""
+    def read(self) -> tuple[int, RangeExceedance, dict[int, list[Fault]]]:
+        """The times written so far over all members, their excess, and each member's faults.
+
+        Raises:
+            StorageError: If the store exists and is not this work's.
+        """
         if not self.store.exists():
-            return 0, RangeExceedance()
+            return 0, RangeExceedance(), {}
         if not self._file.exists():
             raise StorageError(
                 f"{self.store}: exists already; name a new output. If it is one of the inputs, "
@@ -33,10 +38,16 @@ class ResumeMarker:
                 f"{self.store}: is the unfinished output of another input, model or seed; "
                 "remove it or name another output"
             )
-        return values["done"], RangeExceedance(*values["excess"])
+        faults = {row: [Fault(*f) for f in found] for row, found in values.get("faults", [])}
+        return values["done"], RangeExceedance(*values["excess"]), faults
 
-    def write(self, done: int, excess: RangeExceedance) -> None:
-        self._file.write_record("apply", {"key": self.key, "done": done, "excess": astuple(excess)})
+    def write(self, done: int, excess: RangeExceedance, faults: dict[int, list[Fault]]) -> None:
+        rows = [
+            (row, [astuple(fault) for fault in found]) for row, found in faults.items() if found
+        ]
+        self._file.write_record(
+            "apply", {"key": self.key, "done": done, "excess": astuple(excess), "faults": rows}
+        )
 
     def remove(self) -> None:
         self._file.remove()

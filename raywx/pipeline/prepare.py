@@ -1,11 +1,15 @@
 """Prepare: Ray tasks stream the inputs into wavelet stores."""
 
+import warnings
 from dataclasses import replace
 
 from raywx.data.reader import MemberReader
+from raywx.errors import RaywxWarning
 from raywx.execution.pool import WorkerPool
 from raywx.pipeline.plan import Plan
+from raywx.pipeline.values import judge_inputs
 from raywx.sphere.regions import Layout
+from raywx.store import summaries
 from raywx.store.streaming import Part, prepare_part
 from raywx.store.wavelets import WaveletStore
 
@@ -21,15 +25,32 @@ def stores(plan: Plan, tests: bool) -> list[tuple[MemberReader, Layout, WaveletS
 
 
 def prepare(plan: Plan, pool: WorkerPool, *, tests: bool = True) -> None:
-    """Write every store that is not complete."""
+    """Write every store that is not complete, and judge the inputs' values.
+
+    The stores are marked complete only if no input is refused. A resume judges the stored
+    summaries again, without reading the inputs.
+
+    Raises:
+        InputError: If an input is unreadable, or its values are surely wrong.
+    """
+    wanted = stores(plan, tests)
     parts, open_stores = [], {}
-    for record, levels, store in stores(plan, tests):
+    for record, levels, store in wanted:
         if store.location not in open_stores and not store.is_complete():
             open_stores[store.location] = store
-            for index in store.unwritten():
+            for index in summaries.unfinished_parts(store):
                 own = record.select(slice(*store.parts[index]))
                 # Copying the layout drops its cached arrays, which keeps the task small.
                 parts.append(Part(own, replace(levels), replace(store, times=own.times), index))
     pool.tasks("prepare", prepare_part, parts)
-    for store in open_stores.values():
-        store.publish()
+
+    found = {
+        store.location: summaries.add_parts(store)
+        if store.location in open_stores
+        else summaries.read_whole(store)
+        for _, _, store in wanted
+    }
+    for text in judge_inputs(plan, {record: found[store.location] for record, _, store in wanted}):
+        warnings.warn(text, RaywxWarning, stacklevel=2)
+    for location, store in open_stores.items():
+        store.publish(found[location].to_json())

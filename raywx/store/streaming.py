@@ -6,14 +6,19 @@ from functools import partial
 
 import numpy as np
 
+from raywx.data.plausibility import ValueScreen
 from raywx.data.reader import MemberReader
 from raywx.sphere.regions import Layout
+from raywx.store import summaries
 from raywx.store.wavelets import WaveletStore
 
 
-def coefficients(record: MemberReader, layout: Layout, first: int = 0) -> Iterator[np.ndarray]:
+def coefficients(
+    record: MemberReader, layout: Layout, first: int = 0, screen: ValueScreen | None = None
+) -> Iterator[np.ndarray]:
     """Consecutive batches (center, variable, time) of the record's times from `first` on."""
-    return map(layout.sample, record.harmonics(first, len(record.times), 2**layout.fine_level))
+    batches = record.harmonics(first, len(record.times), 2**layout.fine_level, screen)
+    return map(layout.sample, batches)
 
 
 @dataclass(frozen=True)
@@ -27,14 +32,23 @@ class Part:
 
 
 def prepare_part(part: Part) -> None:
-    part.store.write_part(part.index, coefficients(part.record, part.layout))
+    """Write a part and the summary of its values, which the driver judges."""
+    screen = ValueScreen(part.record, part.layout.coarse_level)
+    part.store.write_part(part.index, coefficients(part.record, part.layout, screen=screen))
+    summaries.write_part(part.store, part.index, screen.summary)
 
 
 class ForwardReader:
-    """Reads a member's coefficients in one pass. Each range must start no earlier than the last."""
+    """Reads a member's coefficients in one pass. Each range must start no earlier than the last.
 
-    def __init__(self, record: MemberReader, layout: Layout) -> None:
-        self._from = partial(coefficients, record, layout)
+    With a `screen`, reading raises InputError as soon as it meets values that are surely wrong.
+    """
+
+    def __init__(
+        self, record: MemberReader, layout: Layout, screen: ValueScreen | None = None
+    ) -> None:
+        self._from = partial(coefficients, record, layout, screen=screen)
+        self._screen = screen
         self._buffered: list[np.ndarray] = []
 
     def read(self, start: int, stop: int) -> np.ndarray:
@@ -43,6 +57,8 @@ class ForwardReader:
         while self._last < stop:
             self._buffered.append(next(self._batches))
             self._last += self._buffered[-1].shape[-1]
+        if self._screen:
+            self._screen.check()
         self._buffered = [np.concatenate(self._buffered, axis=-1)[..., start - self._first :]]
         self._first = start
         return self._buffered[0][..., : stop - start]

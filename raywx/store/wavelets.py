@@ -73,11 +73,11 @@ class WaveletStore:
     format_1_parts: tuple[tuple[int, int, int], ...] = ()
 
     def is_complete(self) -> bool:
-        return self._attributes() is not None
+        return self.attributes() is not None
 
     def as_stored(self) -> "WaveletStore":
         """This store, with the parts and the format of whatever is already written."""
-        if (stored := self._attributes()) is None:
+        if (stored := self.attributes()) is None:
             return self._with_format_1_marks()
         parts = tuple(map(tuple, stored["parts"]))
         if stored["format"] == 1:
@@ -86,8 +86,12 @@ class WaveletStore:
         old = tuple(map(tuple, stored["format_1_parts"]))
         return replace(self, parts=parts, by_centers=stored["by_centers"], format_1_parts=old)
 
-    def publish(self) -> None:
-        """Mark the store complete. Until then, it has no root metadata and does not open."""
+    def publish(self, values: dict[str, Any] | None = None) -> None:
+        """Mark the store complete. Until then, it has no root metadata and does not open.
+
+        Args:
+            values: The summary of the input's values, if the store holds an input.
+        """
         self._remove_leftovers()
         attributes = {
             "kind": "wavelets",
@@ -98,8 +102,8 @@ class WaveletStore:
             "parts": self.parts,
             "by_centers": self.by_centers,
             "format_1_parts": self.format_1_parts,
-        }
-        arrays = {self._folder(p).name: self._sharding(p).metadata() for p in self._new_parts()}
+        } | ({"values": values} if values else {})
+        arrays = {self._folder(p).name: self._sharding(p).metadata() for p in self.new_parts()}
         root = {
             "zarr_format": 3,
             "node_type": "group",
@@ -112,11 +116,13 @@ class WaveletStore:
             },
         }
         (self.location / "zarr.json").write(json.dumps(root).encode())
+        if values:
+            (self.location / "summaries").remove()
 
     def unwritten(self) -> list[int]:
         """The parts that lack any of their objects."""
         files = set(self.location.files())
-        return [part for part in self._new_parts() if not files.issuperset(self._files(part))]
+        return [part for part in self.new_parts() if not files.issuperset(self._files(part))]
 
     def object_count(self) -> int:
         """The objects that the finished store has in format 2, with its root metadata."""
@@ -218,7 +224,7 @@ class WaveletStore:
         for key, content in self._sharding(part).encode(values, center, step):
             (self._folder(part) / key).write(content)
 
-    def _attributes(self) -> dict[str, Any] | None:
+    def attributes(self) -> dict[str, Any] | None:
         """The root's attributes, or None if the store is not complete."""
         root = self.location / "zarr.json"
         if not root.exists():
@@ -243,9 +249,10 @@ class WaveletStore:
 
     def _remove_leftovers(self) -> None:
         """Remove what interrupted writers left: drafts, and parts that were cut differently."""
-        wanted = {file for part in self._new_parts() for file in self._files(part)}
-        kept = {"zarr.json", "written", *(_format_1_name(n) for n, _, _ in self.format_1_parts)}
-        current = {self._folder(part).name for part in self._new_parts()}
+        wanted = {file for part in self.new_parts() for file in self._files(part)}
+        kept = {"zarr.json", "written", "summaries"}
+        kept |= {_format_1_name(number) for number, _, _ in self.format_1_parts}
+        current = {self._folder(part).name for part in self.new_parts()}
         leftovers = set()
         for file in self.location.files():
             if (folder := file.partition("/")[0]) not in kept and file not in wanted:
@@ -253,7 +260,7 @@ class WaveletStore:
         for name in sorted(leftovers):
             (self.location / name).remove()
 
-    def _new_parts(self) -> list[int]:
+    def new_parts(self) -> list[int]:
         """The parts that are stored, or are to be stored, in format 2."""
         old = {(start, stop) for _, start, stop in self.format_1_parts}
         return [part for part, span in enumerate(self.parts) if span not in old]

@@ -58,17 +58,17 @@ class Packing:
         for fill in self.fills:
             absent |= stored == fill
         if self.valid:
-            numbers = self._signed(stored)
+            numbers = self.signed(stored)
             absent |= (numbers < self.valid[0]) | (numbers > self.valid[1])
         return absent
 
-    def _signed(self, stored: np.ndarray) -> np.ndarray:
+    def signed(self, stored: np.ndarray) -> np.ndarray:
         """The stored numbers with their true sign."""
         return stored.view(stored.dtype.str.replace("i", "u")) if self.unsigned else stored
 
     def unpack(self, stored: np.ndarray) -> np.ndarray:
         """Physical values. The result may be `stored` itself."""
-        stored = self._signed(stored)
+        stored = self.signed(stored)
         if self.scale == 1 and self.offset == 0:
             return stored
         values = np.multiply(stored, self.scale, dtype=np.float64)

@@ -37,6 +37,8 @@ class Piece:
     member: int = 0
     # The length of a forecast's step dimension.
     steps: int = 1
+    # The units that its unpacked numbers are taken to be in, before any conversion.
+    units: str = ""
 
     @property
     def rows_per_chunk(self) -> int:

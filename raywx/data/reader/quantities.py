@@ -67,7 +67,8 @@ def in_units(
         raise _no_conversion(finding, variable, given, wanted)
     if cell.method == "sum" and units.is_rate(wanted):
         cell = replace(cell, method="mean")
-    return replace(finding, piece=replace(piece, packing=piece.packing.then(*factors)), cell=cell)
+    converted = replace(piece, packing=piece.packing.then(*factors), units=given)
+    return replace(finding, piece=converted, cell=cell)
 
 
 def _with_given_period(finding: Finding, given: str) -> TimeCell:

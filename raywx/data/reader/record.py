@@ -7,7 +7,7 @@ from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property, partial
 from itertools import groupby, islice
 from math import prod
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,6 +22,16 @@ from raywx.sphere import harmonics as transforms
 
 # The most that a batch takes in any one of its forms: fields, projections or harmonics.
 _BATCH_BYTES = 2**25
+
+
+class Observer(Protocol):
+    """Is shown what a reader reads, in the order of time. It must change nothing."""
+
+    def see_fields(self, key: str, piece: Piece, times: TimeAxis, stored: np.ndarray) -> None:
+        """Take consecutive stored fields (time, lat, lon) of the stream `key`."""
+
+    def see_harmonics(self, batch: np.ndarray) -> None:
+        """Take a batch (time, variable, coefficient)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,14 +160,18 @@ class MemberReader:
             start = stop
         return spans
 
-    def harmonics(self, start: int, stop: int, band_limit: int) -> Iterator[np.ndarray]:
+    def harmonics(
+        self, start: int, stop: int, band_limit: int, observer: Observer | None = None
+    ) -> Iterator[np.ndarray]:
         """Consecutive batches (time, variable, coefficient) of the times from start to stop."""
         part = self.select(slice(start, stop))
         if not len(part.times):
             return
         resolved, size = min(band_limit, self.band_limit), part._batch_size(band_limit)
         with OpenFiles() as files:
-            readers = {key: part._projections(key, files, resolved, size) for key in part.streams}
+            readers = {
+                key: part._projections(key, files, resolved, size, observer) for key in part.streams
+            }
             for _ in range(0, len(part.times), size):
                 projected = {key: next(reader) for key, reader in readers.items()}
                 found = {}
@@ -167,18 +181,21 @@ class MemberReader:
                         found[name] = values * self.derived_scales.get(name, 1)
                 found |= {key: transforms.from_projection(p) for key, p in projected.items()}
                 batch = np.stack([found[variable] for variable in self.units], axis=1)
+                if observer:
+                    observer.see_harmonics(batch)
                 yield transforms.resize(batch, band_limit)
 
     def _projections(
-        self, key: str, files: OpenFiles, band_limit: int, size: int
+        self, key: str, files: OpenFiles, band_limit: int, size: int, observer: Observer | None
     ) -> Iterator[np.ndarray]:
         """One stream's fields, projected for the transform, `size` times at once."""
         stream, wind = self.streams[key], key in WINDS
+        watch = partial(observer.see_fields, key) if observer else None
         if key not in self.reductions:
-            batches = stream.batches(files, self.times, size)
+            batches = stream.batches(files, self.times, size, watch)
             yield from map(partial(_projected, band_limit=band_limit, wind=wind), batches)
             return
-        fields = self.reductions[key].fields(stream, files, self.times, size)
+        fields = self.reductions[key].fields(stream, files, self.times, size, watch)
         while reduced := list(islice(fields, size)):
             parts = [
                 transforms.project(np.stack([values for _, values in run]), grid, band_limit, wind)

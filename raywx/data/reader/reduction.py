@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raywx.data.reader.layouts import rearranged
-from raywx.data.reader.streams import OpenFiles, Stream
+from raywx.data.reader.streams import OpenFiles, Stream, Watcher
 from raywx.data.times import TimeAxis
 from raywx.sphere.grids import Grid
 
@@ -41,12 +41,17 @@ class Reduction:
         return (index[:, None] * self.count + np.arange(self.count)).ravel()
 
     def fields(
-        self, stream: Stream, files: OpenFiles, times: TimeAxis, batch_size: int
+        self,
+        stream: Stream,
+        files: OpenFiles,
+        times: TimeAxis,
+        batch_size: int,
+        watch: Watcher | None = None,
     ) -> Iterator[tuple[Grid, np.ndarray]]:
         """Each time's grid and field (lat, lon), from `batch_size` stored fields at a time."""
         stored = (
             entry
-            for batch in stream.batches(files, self.stored_times(times), batch_size)
+            for batch in stream.batches(files, self.stored_times(times), batch_size, watch)
             for entry in sorted(
                 (
                     (place, piece, field)

@@ -1,8 +1,9 @@
 """One stored variable through time, across files, read so that no chunk is read twice."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import pairwise
 from types import TracebackType
 from typing import Any, Self
 
@@ -18,6 +19,8 @@ MEMORY_LIMIT = 2**31
 # Small chunks are fetched together, up to this many bytes.
 _READ_BYTES = 2**24
 _OPEN_FILES = 8
+# Is shown consecutive stored fields (time, lat, lon) of one piece, with their times.
+Watcher = Callable[[Piece, TimeAxis, np.ndarray], None]
 
 
 class OpenFiles:
@@ -96,7 +99,7 @@ class Stream:
             )
 
     def batches(
-        self, files: OpenFiles, times: TimeAxis, size: int
+        self, files: OpenFiles, times: TimeAxis, size: int, watch: Watcher | None = None
     ) -> Iterator[list[tuple[Piece, np.ndarray, np.ndarray]]]:
         """For every `size` times: pieces, their places in the batch, and checked, stored fields."""
         # Files that take turns in time are all held at once, so they share the allowance.
@@ -127,6 +130,8 @@ class Stream:
                 batch.append((piece, members[now] - start, fields))
                 if last[g] < start + size:
                     del held[g]
+            if watch:
+                _show(watch, batch, times[start : start + size])
             yield batch
 
 
@@ -147,6 +152,20 @@ class Timeline:
 
     def piece_at(self, i: int) -> Piece:
         return self.stream.pieces[self.stream.owners[i]]
+
+
+def _show(
+    watch: Watcher, batch: list[tuple[Piece, np.ndarray, np.ndarray]], times: TimeAxis
+) -> None:
+    """Show a batch in the order of time, though files may take turns or run backwards."""
+    runs = []
+    for piece, places, fields in batch:
+        if (np.diff(places) < 0).any():
+            places, fields = np.sort(places), fields[np.argsort(places)]
+        cuts = [0, *(np.flatnonzero(np.diff(places) > 1) + 1), len(places)]
+        runs += [(int(places[a]), piece, fields[a:b]) for a, b in pairwise(cuts)]
+    for first, piece, fields in sorted(runs, key=lambda run: run[0]):
+        watch(piece, times[first : first + len(fields)], fields)
 
 
 def _read(

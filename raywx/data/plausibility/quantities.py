@@ -1,0 +1,100 @@
+"""The physical quantities that raywx recognises, and the values that they can take."""
+
+import re
+from dataclasses import dataclass, replace
+from math import inf
+
+from raywx.data.reader import MemberReader, names
+from raywx.data.reader.survey import FROM_WINDS, WINDS
+from raywx.data.reader.units import conversion
+
+_ANY = (-inf, inf)
+_DECADES = tuple(10.0**power for power in range(1, 10))
+SPEED_FACTORS = (3600 / 1852, 3.6)  # knots and km/h
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """What a variable measures. The default stands for one that is not recognised.
+
+    Attributes:
+        name: The quantity in words.
+        units: The units of the limits.
+        usual: The limits beyond which a value is doubtful. They are well past any record.
+        possible: The limits beyond which a value is surely wrong.
+        positive: Whether true values are never far below zero.
+        intermittent: Whether it is zero in many places, with rare large values.
+        factors: The factors by which its common units differ.
+    """
+
+    name: str = ""
+    units: str = ""
+    usual: tuple[float, float] = _ANY
+    possible: tuple[float, float] = _ANY
+    positive: bool = False
+    intermittent: bool = False
+    factors: tuple[float, ...] = _DECADES
+
+
+TEMPERATURE = Quantity("temperature", "K", (140, 370), (80, 450), positive=True)
+PRESSURE = Quantity("surface pressure", "Pa", (3e4, 1.15e5), (1e4, 1.5e5), positive=True)
+WIND = Quantity("wind", "m s-1", (-160, 160), (-220, 220), factors=SPEED_FACTORS + _DECADES)
+SPEED = replace(WIND, name="wind speed", usual=(-2, 160), possible=(-10, 220), positive=True)
+ROTATION = Quantity("vorticity or divergence", "s-1", (-0.1, 0.1))
+_RAIN_RATE = Quantity(
+    "precipitation",
+    "kg m-2 s-1",
+    usual=(-5e-5, 0.15),
+    possible=(-2e-4, 1),
+    positive=True,
+    intermittent=True,
+    factors=(6, 24, 100, 1000, 3600, 21600, 86400, 3.6e6, 8.64e7),
+)
+_RAIN = r"pr|prc|prsn|tp|cp|lsp|mtpr|prate|prec[tcl]?|.*(precip|rain|snowfall).*"
+_HEIGHT = Quantity("geopotential", "m", factors=(9.80665, *_DECADES[1:]))
+# A variable is the first quantity here that fits both one of its names and its units.
+_BY_NAME = [
+    (r"t|ta|ts|tos|sst|skt|air|tmp|temp|[td]2m|2[td]|t_?(min|max)|tas(min|max)?|m[nx]2t"
+     r"|ta?\d+|trefht|(?!.*potential).*temperature", TEMPERATURE),
+    (r"ps|sp|psl|msl|slp|mslp|prmsl|.*(surface|sea_level).*pressure|air_pressure_at.*sea_level",
+     PRESSURE),
+    (r"sfcwind(max)?|si10|ws\d*|wspd|.*(wind_?speed|gust).*", SPEED),
+    (r"[uv]a?_?\d+m?|[uv]bot", WIND),
+    (_RAIN, _RAIN_RATE),
+    (_RAIN, replace(_RAIN_RATE, units="m", usual=(-0.004, 2.5), possible=(-0.02, 10))),
+    (r"q|q2m?|huss?|shum|.*specific_humidity",
+     Quantity("specific humidity", "1", (-0.003, 0.08), (-0.05, 1), positive=True)),
+    (r"r|rh2?m?|hurs?|rhum|.*relative_humidity",
+     Quantity("relative humidity", "1", (-0.2, 2), (-1, 10), positive=True)),
+]  # fmt: skip
+
+
+def identify(record: MemberReader, key: str) -> Quantity:
+    """The quantity of a variable or a stream, with its limits in the reader's units."""
+    if key in WINDS:
+        return WIND
+    attrs, units = record.variable_attrs.get(key, {}), record.units[key]
+    stored = (
+        [piece.variable for piece in record.streams[key].pieces[:1]]
+        if key in record.streams
+        else []
+    )
+    labels = [label.lower() for label in (key, *stored, attrs.get("standard_name", ""))]
+    if re.search("anomal|differen|tendenc|perturb", " ".join([*labels, *attrs.values()]).lower()):
+        return Quantity(units=units)
+    fitting = [q for pattern, q in _BY_NAME if any(re.fullmatch(pattern, x) for x in labels)]
+    if any(map(names.is_component, labels)):
+        fitting.append(WIND)
+    if any(map(names.is_height, labels)):
+        fitting += [_HEIGHT, replace(_HEIGHT, units="m2 s-2")]
+    if any(names.same_quantity(x, name, False) for x in labels for name in FROM_WINDS):
+        fitting.append(ROTATION)
+    for quantity in fitting:
+        if factors := conversion(quantity.units, units):
+            scale, offset = factors
+            usual, possible = (
+                (low * scale + offset, high * scale + offset)
+                for low, high in (quantity.usual, quantity.possible)
+            )
+            return replace(quantity, units=units, usual=usual, possible=possible)
+    return Quantity(units=units)

@@ -1,0 +1,120 @@
+"""Watch a reader's fields as they are read, and judge them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from raywx.data.plausibility.faults import Fault, distinct, judge
+from raywx.data.plausibility.fields import Fields
+from raywx.data.plausibility.quantities import WIND, Quantity, identify
+from raywx.data.plausibility.scales import Baseline, mismatch, true_units
+from raywx.data.plausibility.summary import Moments, StreamSummary, Summary
+from raywx.data.reader import MemberReader
+from raywx.data.reader.pieces import Piece
+from raywx.data.reader.survey import WINDS
+from raywx.data.times import TimeAxis
+from raywx.sphere import harmonics
+from raywx.sphere.frame import window
+
+
+def compared_level(coarse_level: int) -> int:
+    """The finest wavelet level on which sources are compared. Every GCM resolves it well."""
+    return min(coarse_level, 3)
+
+
+@cache
+def _power_weights(level: int) -> np.ndarray:
+    """Takes squared harmonics to the spatial variance that wavelet levels 1 to `level` hold."""
+    limit = 2**level
+    share = sum(np.pad(window(j) ** 2, (0, limit - 2**j)) for j in range(1, level + 1))
+    weights = np.asarray(share)[harmonics.degrees(limit)] / (4 * np.pi)
+    weights[limit:] *= 2  # the negative orders are not stored
+    weights[0] = 0
+    return weights
+
+
+class ValueScreen:
+    """The checks of one member's values. Give it to `MemberReader.harmonics` as the observer.
+
+    Args:
+        record: The member. The screen may be shown any of its times, in rising order.
+        coarse_level: The run's coarse wavelet level.
+        baseline: The data that the member should resemble, if any.
+    """
+
+    def __init__(
+        self, record: MemberReader, coarse_level: int, baseline: Baseline | None = None
+    ) -> None:
+        self.record, self.baseline, self.summary = record, baseline, Summary()
+        self._level = compared_level(coarse_level)
+        self._quantities = {key: identify(record, key) for key in {*record.streams, *record.units}}
+
+    def read(self, part: MemberReader) -> Iterator[int]:
+        """Read some of the member's times for these checks alone. Yields each batch's length."""
+        return map(len, part.harmonics(0, len(part.times), 2**self._level, self))
+
+    def see_fields(self, key: str, piece: Piece, times: TimeAxis, stored: np.ndarray) -> None:
+        fields, variable = Fields.from_stored(piece, times, stored), key.removeprefix("wind:")
+        self.summary += Summary(
+            {key: StreamSummary.from_fields(fields, variable, self._quantities[key])}
+        )
+
+    def see_harmonics(self, batch: np.ndarray) -> None:
+        large = harmonics.resize(batch, 2**self._level)
+        means = large[..., 0].real / np.sqrt(4 * np.pi)
+        spreads = np.sqrt((large.real**2 + large.imag**2) @ _power_weights(self._level))
+        moments = {}
+        for variable, mean, spread in zip(self.record.units, means.T, spreads.T, strict=True):
+            kept = spread > 1e-9 * np.abs(mean)
+            sums = float(mean[kept].sum()), float(np.log(spread[kept]).sum())
+            moments[variable] = Moments(int(kept.sum()), *sums)
+        self.summary += Summary(moments=moments)
+
+    def faults(self, finished: bool = True) -> list[Fault]:
+        """The faults in what has been read. `finished` says that no more will be."""
+        own = [f for stream in self.summary.streams.values() for f in stream.all_faults(finished)]
+        return distinct([*own, *self._mismatches()])
+
+    def check(self) -> None:
+        """Raise InputError if anything read so far is surely wrong."""
+        judge(self.faults(finished=False))
+
+    def finish(self) -> list[str]:
+        """Like `check`, once all is read. Returns the warnings."""
+        return judge(self.faults())
+
+    def _mismatches(self) -> Iterator[Fault]:
+        if (baseline := self.baseline) is None:
+            return
+        for variable, own in self.summary.scales.items():
+            if variable not in baseline.scales:
+                continue
+            quantity = self._quantities[variable]
+            # Models differ too much in their divergence for it to show winds in knots.
+            derived = variable not in self.record.streams
+            if derived and (variable == "vorticity" or baseline.same_model):
+                quantity = replace(quantity, factors=WIND.factors)
+            if found := mismatch(own, baseline.scales[variable], quantity, baseline.same_model):
+                times = self.record.times
+                text = (
+                    f"{self.record.name}: {variable} from {times.label(0)} to "
+                    f"{times.label(len(times) - 1)} {found.words} {baseline.name}; "
+                    f"{self._advice(variable, quantity, found.fix)}, or else check {baseline.name}"
+                )
+                yield Fault("mismatch", "u" if derived else variable, text, found.certain)
+
+    def _advice(self, variable: str, quantity: Quantity, fix: tuple[float, float] | None) -> str:
+        keys = (variable,) if variable in self.record.streams else WINDS
+        pieces = [piece for key in keys for piece in self.record.streams[key].pieces]
+        wanted = WIND.units if keys == WINDS else quantity.units
+        units = true_units(pieces[0].units, wanted, fix)
+        if fix and fix[0] < 0:
+            return "if its sign is wrong, multiply it by -1"
+        if units is None or len({piece.units for piece in pieces}) > 1:
+            return "make sure of its variable, its vertical level and its units"
+        if not self.record.files:
+            return f"if its numbers are in {units}, set its units attribute to {units!r}"
+        stated = ", ".join(f"{key.removeprefix('wind:')}: {units}" for key in keys)
+        return f"if its numbers are in {units}, add `units: {{{stated}}}` to its source"
