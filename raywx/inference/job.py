@@ -4,11 +4,10 @@ import warnings
 
 import xarray as xr
 
-from raywx.data.plausibility import Fault, ValueScreen, distinct, judge, sample
+from raywx.data.plausibility import Baseline, Fault, ValueScreen, distinct, judge, sample
 from raywx.data.reader import MemberReader
 from raywx.data.times import TimeAxis
 from raywx.errors import InputError, RaywxWarning, StorageError
-from raywx.inference.baseline import training_baseline
 from raywx.inference.inputs import model_times
 from raywx.inference.manifest import Stage
 from raywx.inference.predictor import Predictor
@@ -27,7 +26,12 @@ _PREVIEW_SHARE = 0.02
 
 class InferenceJob:
     def __init__(
-        self, predictor: Predictor, records: list[MemberReader], stage: Stage, seed: int
+        self,
+        predictor: Predictor,
+        records: list[MemberReader],
+        stage: Stage,
+        seed: int,
+        baseline: Baseline,
     ) -> None:
         self._predictor, self._records, self._stage, self._seed = predictor, records, stage, seed
         manifest = predictor.manifest
@@ -39,7 +43,7 @@ class InferenceJob:
         members = [record.member or 0 for record in records]
         self._product = manifest.product(stage, axis, members, range(seed, seed + 1), records)
         self._done, self._excess = 0, RangeExceedance()
-        self._baseline = training_baseline(predictor)
+        self._baseline = baseline
         # By member, the faults in the values that were read before an interruption.
         self._faults: dict[int, list[Fault]] = {}
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import torch
 import xarray as xr
 
 from raywx.config.loading import load_source
+from raywx.data.plausibility import Baseline
 from raywx.errors import ConfigError, InputError, StorageError
+from raywx.inference.baseline import training_baseline
 from raywx.inference.inputs import open_gcm
 from raywx.inference.job import InferenceJob
 from raywx.inference.manifest import Manifest, Stage
@@ -79,7 +82,12 @@ class Model:
         """
         seed = self._checked(stage, seed)
         records = open_gcm(load_source(source), self._manifest)
-        InferenceJob(self._predictor, records, stage, seed).to_files(Location.from_path(output))
+        job = InferenceJob(self._predictor, records, stage, seed, self._baseline)
+        job.to_files(Location.from_path(output))
+
+    @cached_property
+    def _baseline(self) -> Baseline:
+        return training_baseline(self._predictor)
 
     def _in_memory(self, ds: xr.Dataset, stage: Stage, seed: int | None) -> xr.Dataset:
         if not isinstance(ds, xr.Dataset):
@@ -87,7 +95,8 @@ class Model:
                 f"expected an xarray Dataset, not {type(ds).__name__}; for files, use `apply`"
             )
         seed = self._checked(stage, seed)
-        return InferenceJob(self._predictor, open_gcm(ds, self._manifest), stage, seed).to_dataset()
+        records = open_gcm(ds, self._manifest)
+        return InferenceJob(self._predictor, records, stage, seed, self._baseline).to_dataset()
 
     def _checked(self, stage: str, seed: int | None) -> int:
         if stage not in ("debiased", "full"):

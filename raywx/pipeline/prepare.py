@@ -54,3 +54,6 @@ def prepare(plan: Plan, pool: WorkerPool, *, tests: bool = True) -> None:
         warnings.warn(text, RaywxWarning, stacklevel=2)
     for location, store in open_stores.items():
         store.publish(found[location].to_json())
+    # This also runs on a resume, since a job may be killed just after it has published a store.
+    for _, _, store in wanted:
+        summaries.remove_parts(store)

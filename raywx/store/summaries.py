@@ -44,6 +44,12 @@ def unfinished_parts(store: WaveletStore) -> list[int]:
     return sorted(lacking.union(store.unwritten()))
 
 
+def remove_parts(store: WaveletStore) -> None:
+    """Remove the parts' summaries of a complete store."""
+    if (store.location / "summaries").exists():
+        (store.location / "summaries").remove()
+
+
 def read_whole(store: WaveletStore) -> Summary:
     """A complete store's summary."""
     try:

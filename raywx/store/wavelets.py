@@ -116,8 +116,6 @@ class WaveletStore:
             },
         }
         (self.location / "zarr.json").write(json.dumps(root).encode())
-        if values:
-            (self.location / "summaries").remove()
 
     def unwritten(self) -> list[int]:
         """The parts that lack any of their objects."""

@@ -44,7 +44,7 @@ class Fields:
         low: Each field's least physical value.
         high: Each field's greatest.
         mean: The mean of each field's sample.
-        spread: Its standard deviation.
+        spread: Its mean absolute deviation, scaled to match a normal standard deviation.
     """
 
     piece: Piece
@@ -65,7 +65,10 @@ class Fields:
             for values in (numbers.min((1, 2)), numbers.max((1, 2)), numbers[:, *points])
         )
         low, high = np.minimum(first, second), np.maximum(first, second)
-        return cls(piece, times, numbers, sample, low, high, sample.mean(1), sample.std(1))
+        mean = sample.mean(1)
+        # A standard deviation would leap whenever a storm's core lies on one of the places.
+        spread = np.sqrt(np.pi / 2) * np.abs(sample - mean[:, None]).mean(1)
+        return cls(piece, times, numbers, sample, low, high, mean, spread)
 
     def where(self, i: int) -> str:
         """The file, the variable and the time of a field, to begin a message."""

@@ -81,7 +81,7 @@ class StreamSummary:
             edges=edges,
             has_zeros=bool((np.abs(fields.low[rows]) < 0.02 * fields.high[rows]).any()),
             zero=(fields.where(int(zero.argmax())), fields.stored[0].size) if zero.any() else None,
-            uniform=next((f"{fields.where(i)} is {fields.low[i]:g}" for i in others), None),
+            uniform=next((f"{fields.where(int(i))} is {fields.low[i]:g}" for i in others), None),
             faults=distinct(faults),
         )
 

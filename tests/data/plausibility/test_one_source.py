@@ -167,6 +167,14 @@ def test_another_season_after_a_gap_and_another_member_are_no_jump(name, tmp_pat
     assert screened(two_files(tmp_path, name, lambda x: x * 1.01), [name]) == []
 
 
+@pytest.mark.parametrize(("name", "peak"), [("pr", 0.01), ("vorticity", 1e-3)])
+def test_a_storm_in_a_file_of_one_time_is_no_jump(name, peak, tmp_path):
+    data = patched(climate(name, count=3), peak, np.s_[1, 7, 0])
+    for i in range(3):
+        save(data.isel(time=[i]), tmp_path / f"{i}.nc")
+    assert not any(".nc at" in warning for warning in screened(f"{tmp_path}/?.nc", [name]))
+
+
 def test_a_sample_holds_the_ends_of_files(tmp_path):
     data = climate("tas", count=400)
     for name, times in {"a": slice(137), "b": slice(137, None)}.items():

@@ -22,6 +22,8 @@ from tests.data.plausibility.fields import (
     warnings_of,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def prepared(settings):
     plan = Plan.from_config(settings)
