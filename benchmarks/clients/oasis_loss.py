@@ -50,8 +50,16 @@ def write_portfolio(export: Path, exposure_file: Path, folder: Path) -> None:
             item_id=ids, coverage_id=ids, group_id=ids
         ),
         "coverages": pd.DataFrame({"coverage_id": ids, "tiv": places["value"]}),
+        "correlations": pd.DataFrame({"item_id": ids, "hazard_group_id": ids}).assign(
+            peril_correlation_group=0,
+            damage_correlation_value=0,
+            hazard_correlation_value=0,
+            source_item_id=0,
+        ),
         "gul_summary_xref": pd.DataFrame({"item_id": ids, "summary_id": 1, "summaryset_id": 1}),
     }
+    summary_map = pd.DataFrame({"loc_id": ids, "item_id": ids, "building_id": 1})
+    summary_map.to_csv(folder / "input/gul_summary_map.csv", index=False)
     for name, table in tables.items():
         table.to_csv(folder / "portfolio.csv", index=False)
         output = f"input/{name.replace('_', '')}.bin"

@@ -149,7 +149,8 @@ def _shrink(
 ) -> np.ndarray:
     """New weights, which are above 0 for exactly `count` years."""
     used = weights > 0
-    years, indices = store.years[used], indices[used]
+    years = store.years.loc[used, ["total_severity", "worst_severity", "events"]]
+    indices = indices[used]
     regional = years[["total_severity", "worst_severity"]].to_numpy(np.float32)
     standardized = ((indices - indices.mean()) / indices.std()).fillna(0).to_numpy()
     events = years["events"].to_numpy() / max(years["events"].mean(), 1)
