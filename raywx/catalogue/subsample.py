@@ -61,7 +61,7 @@ def subsample(
         added = read_index_table(indices, list(table.columns))
         table, names = join_indices(table, added), names + index_names(added)
     weights, chosen = _climate_weights(table, where, share)
-    available, total = np.count_nonzero(weights), float(weights.sum())
+    available, total = int(np.count_nonzero(weights)), float(weights.sum())
     if years is not None and years > available:
         raise ConfigError(
             f"{store.root}: has only {available:,} years to draw from; lower --years, or drop it"
@@ -165,7 +165,7 @@ def _shrink(
 def _local_severities(store: CatalogueStore, used: np.ndarray) -> np.ndarray:
     """(year, place): the annual maxima's cubed excess, summed over square tiles of the grid."""
     (latitudes, longitudes), reference = store.maxima.grid, store.reference
-    years, side = np.count_nonzero(used), 1
+    years, side = int(np.count_nonzero(used)), 1
     while -(-latitudes // side) * -(-longitudes // side) > min(_PLACES, _LOCAL_VALUES // years + 1):
         side += 1
     rows, columns = np.arange(0, latitudes, side), np.arange(0, longitudes, side)
