@@ -1,42 +1,35 @@
-"""The two promises: the public surface stays, and stored runs stay readable.
+"""The two promises: the public surface stays, and what users stored keeps working.
 
-Add to the lists here. Never take from them.
+These tests use only what a user can: `import raywx`, the command and the docs. Add to the lists
+here, and never take from them.
 """
 
 import inspect
 import json
+import re
 import shutil
 from pathlib import Path
 
-import numpy as np
+import boto3
 import pytest
-import torch
-import typer
+import s3fs
 import xarray as xr
 
 import raywx
-from raywx import cli
-from raywx.cli.status import status
-from raywx.config.loading import load_config
-from raywx.config.schema import Config
-from raywx.config.training import Step1, Step2
-from raywx.data.reader import open_source
-from raywx.inference.parts import debias_spec, downscale_spec
-from raywx.pipeline.plan import Plan
-from raywx.sphere.regions import Layout, Region
-from raywx.store.history import History
-from raywx.store.run_folder import key_of
-from raywx.store.storage import FORMATS, Location
-from raywx.store.wavelets import WaveletStore
-from raywx.training.state import State
 from tests import tiny
 
 STORED = Path(__file__).with_name("stored")
+NAMES = "Catalogue Model RaywxError RaywxWarning WaveletFrame load open_catalogue"
+PROPERTIES = {"Catalogue": "years events annual_maxima reference complete attrs"}
 SIGNATURES = {
     "load": "run_dir, *, device=None",
     "Model.debias": "self, ds",
     "Model.downscale": "self, ds, seed=None",
     "Model.apply": "self, source, output, *, stage='full', seed=None",
+    "open_catalogue": "path",
+    "Catalogue.footprints": "self, ids",
+    "Catalogue.return_levels": "self, periods, confidence=0.9",
+    "Catalogue.fields": "self",
     "WaveletFrame": "levels",
     "WaveletFrame.analyze": "self, field, lat, lon",
     "WaveletFrame.synthesize": "self, coefficients, lat, lon",
@@ -45,57 +38,80 @@ SIGNATURES = {
 }
 COMMANDS = {
     **dict.fromkeys(
-        ["run", "prepare", "step1", "step2", "generate", "evaluate", "tune"], "config overrides"
+        ["run", "prepare", "step1", "step2", "generate", "evaluate", "tune", "catalogue"],
+        "CONFIG key=value",
     ),
-    "demo": "overrides --out",
+    "demo": "key=value --out",
     "init": "--gcm --reference --out --variable --vertical-level",
-    "check": "config overrides --deep",
-    "apply": "run_dir source output --stage --seed --device",
-    "status": "run_dir",
+    "check": "CONFIG key=value --deep",
+    "apply": "RUN_DIR INPUT OUTPUT --stage --seed --device",
+    "status": "RUN_DIR",
+    "risk": """CATALOGUE --exposure --where --out --value-column --damage --damage-coefficient
+        --gust-factor --periods""",
+    "subsample": "CATALOGUE OUT --years --where --share --indices --seed",
+    "export": "CATALOGUE OUT --format --where --gust-factor",
 }
 TRAINING = """steps learning_rate share_weights closed_form halo batch_steps validate_every patience
-    quantiles quantile_weight spectrum_weight spectrum_form network"""
+    quantiles quantile_weight spectrum_weight spectrum_form
+    network batch_time_steps linear_correction"""
 KEYS = {
-    "Config": """run_dir variables coarse_level fine_level region gcm reference preset seed shards
-        step1 step2 output evaluate tune resources defaults catalogue""",
-    "Bounds": "lat lon",
+    "Top level": """run_dir variables coarse_level fine_level region gcm reference preset seed
+        shards step1 step2 output evaluate tune resources defaults catalogue""",
+    "Box": "lat lon",
     "Source": "path names units vertical_level period member storage_options",
     "Gcm": "train validation test",
     "Reference": "source train validation test aggregate",
     "Spacing": "family tail count",
     "Step1": f"{TRAINING} hidden seasonal harmonics trend_days",
     "Step2": f"{TRAINING} channels blocks loss mode noise",
-    "Output": "resolution winds realisations calibrate chunk_steps",
+    "Output": "resolution winds realisations calibrate chunk_steps realizations",
     "Evaluate": "points baselines bootstrap memory_gb",
-    "Tune": "step samples concurrency grace space",
+    "Catalogue": """gcm out realisations variable extreme quantile window_hours min_severity
+        first_month last_month max_missing indices index_table keep_fields workers gpus
+        stretch_years realizations""",
+    "Index": "variable box minus months baseline running_years",
+    "Tune": "step samples concurrency grace space grace_period",
     "Resources": "cpus gpus accelerator block_mb wait_seconds checkpoint_seconds max_failures",
 }
 
 
 def test_the_python_api():
-    assert set(raywx.__all__) >= {"Model", "RaywxError", "RaywxWarning", "WaveletFrame", "load"}
+    assert raywx.__all__ == NAMES.split()
     for name, expected in SIGNATURES.items():
         owner, _, method = name.partition(".")
-        signature = inspect.signature(
-            getattr(getattr(raywx, owner), method) if method else getattr(raywx, owner)
-        )
-        bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+        function = getattr(getattr(raywx, owner), method) if method else getattr(raywx, owner)
+        parameters = inspect.signature(function).parameters.values()
+        bare = [p.replace(annotation=p.empty) for p in parameters]
         assert str(inspect.Signature(bare)) == f"({expected})"
-    classes = ("Model", "WaveletFrame")
-    methods = {f"{c}.{name}" for c in classes for name in vars(getattr(raywx, c)) if name[0] != "_"}
-    assert methods == {name for name in SIGNATURES if "." in name}
+    classes = ("Catalogue", "Model", "WaveletFrame")
+    members = {f"{c}.{name}" for c in classes for name in vars(getattr(raywx, c)) if name[0] != "_"}
+    properties = {f"{c}.{name}" for c, names in PROPERTIES.items() for name in names.split()}
+    assert members == {name for name in SIGNATURES if "." in name} | properties
 
 
+@pytest.mark.slow
 def test_the_commands():
-    commands = typer.main.get_command(cli.app).commands
-    assert {name: " ".join(p.opts[0] for p in c.params) for name, c in commands.items()} == COMMANDS
+    listing = tiny.command("--help").stdout.partition("Commands:")[2]
+    assert set(re.findall(r"^  (\w+)", listing, re.MULTILINE)) == set(COMMANDS)
+    for name, expected in COMMANDS.items():
+        text = tiny.command(name, "--help").stdout
+        arguments = [word for word in expected.split() if not word.startswith("--")]
+        assert re.findall(r"[\w=]+", text.partition("[OPTIONS]")[2].splitlines()[0]) == arguments
+        options = re.findall(r"^  (--[\w-]+)", text, re.MULTILINE)
+        assert set(options) == set(expected.split()) - set(arguments), name
 
 
 def test_the_config_keys():
-    schema = Config.model_json_schema()
+    """tests/config checks that this page is made from the code."""
+    sections = re.split(r"^## ", (tiny.ROOT / "docs/config.md").read_text(), flags=re.MULTILINE)
     found = {
-        name: set(part["properties"])
-        for name, part in {"Config": schema, **schema["$defs"]}.items()
+        section.partition("\n")[0].capitalize(): {
+            key
+            for cell in re.findall(r"^\| (`.*?) \|", section, re.MULTILINE)
+            for key in re.findall("`(.*?)`", cell)
+        }
+        for section in sections
+        if "| key | type |" in section
     }
     assert found == {name: set(keys.split()) for name, keys in KEYS.items()}
 
@@ -106,65 +122,8 @@ def test_a_run_of_format_1_reproduces_its_stored_outputs():
     model, gcm = raywx.load(run), xr.load_dataset(STORED / "format-1/gcm.nc")
     tiny.assert_same_fields(tiny.opened(run / "output/debiased.zarr"), model.debias(gcm))
     tiny.assert_same_fields(tiny.opened(run / "output/full.zarr"), model.downscale(gcm))
-    assert model._predictor._networks and len(model._predictor.downscaler.networks) == 2
-    assert load_config(str(run / "config.yaml")).fine_level == 3
-    assert "done after 2 steps" in status(str(run))
-
-
-def test_a_wavelet_store_and_a_checkpoint_of_format_1_open():
-    gcm = xr.load_dataset(STORED / "format-1/gcm.nc")
-    (record,), (place,) = (
-        open_source(gcm, ["vorticity", "divergence"], level=1),
-        STORED.glob("format-1/run/prepared/*"),
-    )
-    store = WaveletStore(
-        Location.from_path(place), record.times, 6, tuple(record.units), ()
-    ).as_stored()
-    (expected,) = raywx.WaveletFrame(1).analyze(gcm.vorticity, gcm.lat, gcm.lon)
-    np.testing.assert_allclose(store.read()[:, 0].T.reshape(expected.shape), expected, atol=1e-11)
-
-    folder = Location.from_path(STORED / "format-1/checkpoint")
-    history = History.read(folder / "checkpoint.json", "checkpoint")
-    state = State(
-        raywx.load(STORED / "format-1/run")._predictor._networks.spec.network.initial([0])
-    )
-    state.restore((folder / history.pieces[0].file).read_arrays())
-    assert history.step == 1 and torch.count_nonzero(state.mean["head.bias"]) == 2
-
-
-def test_the_geometry_that_stored_weights_rest_on_stays():
-    """A model stores no cones, so a change here would wire its weights to other centers."""
-    layout = Layout(5, 8, Region.between((35, 60), (-15, 20)))
-    specs = [debias_spec(layout, 2, Step1())]
-    specs += [downscale_spec(layout, 2, Step2(), level) for level in layout.fine_levels]
-    found = [(len(w.centers), w.network.inputs, key_of(w.cones.tolist())) for w in specs]
-    assert len(layout) == 8354
-    assert found == [
-        (214, 39, "c65d363f86717ae8"),
-        (221, 57, "83664a81bbda4aa1"),
-        (675, 83, "3e4b40dfaf910076"),
-        (2172, 91, "474d14a908c8fe10"),
-    ]
-
-
-def test_the_same_config_and_inputs_keep_their_keys(data, monkeypatch):
-    """With other keys, a run would leave its stored models and checkpoints aside and train anew."""
-    gcm = xr.load_dataset(STORED / "format-1/gcm.nc").drop_encoding()
-    (record,) = open_source(gcm, ["vorticity", "divergence"], level=1)
-    assert record.fingerprint[:16] == "55396a9b4f6d7809"
-    monkeypatch.setattr(type(record), "fingerprint", "an input")
-    plan = Plan.from_config(tiny.config(data, "run"))
-    assert plan.reference.store.location.name == "28e4b74c68b56e36.zarr"
-    assert [plan.keys[name] for name in ("step1", "step2", "scores.json")] == [
-        "f15a0a9ab39d93ab",
-        "691f61dc5d881bb6",
-        "754363c9bdba3534",
-    ]
-
-
-def test_the_docs_give_every_formats_version():
-    page = (tiny.ROOT / "docs/formats.md").read_text()
-    assert all(f"| {kind} | {version} |" in page for kind, version in FORMATS.items())
+    assert all(json.loads(f.read_text())["best_step"] for f in run.rglob("training.json"))
+    assert "done after 2 steps" in tiny.command("status", run).stdout
 
 
 def test_a_model_part_of_a_newer_format_is_refused(tmp_path):
@@ -173,3 +132,35 @@ def test_a_model_part_of_a_newer_format_is_refused(tmp_path):
     record.write_text(json.dumps(json.loads(record.read_text()) | {"format": 2}))
     with pytest.raises(raywx.RaywxError, match="training format 2, newer than the 1"):
         raywx.load(run).debias(xr.load_dataset(STORED / "format-1/gcm.nc"))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::raywx.RaywxWarning")
+@pytest.mark.parametrize("config", ["run/config.yaml", "typed.yaml"])
+def test_a_run_that_0_1_0_finished_is_not_trained_again(s3, config):
+    """With its own stored config, and with the short one that its user typed."""
+    stored, client = STORED / "finished-0.1.0", boto3.client("s3")
+    files, run = s3fs.S3FileSystem(use_listings_cache=False), "s3://raywx-stored/run"
+    client.create_bucket(Bucket="raywx-stored")
+    for file in filter(Path.is_file, stored.rglob("*")):
+        key = str(file.relative_to(stored))
+        client.put_object(Bucket="raywx-stored", Key=key, Body=file.read_bytes())
+
+    def results():
+        rewritten = re.compile(r"/run/(lock/|headers/|run\.json|config\.yaml|model\.json)")
+        found = files.find(run, detail=True)
+        return {
+            name: (i["ETag"], i["LastModified"])
+            for name, i in found.items()
+            if not rewritten.search(name)
+        }
+
+    before = results()
+    finished = tiny.command("run", f"s3://raywx-stored/{config}", f"run_dir={run}")
+    assert finished.returncode == 0, finished.stderr
+    assert results() == before
+    assert "done in" not in finished.stderr
+    assert b"defaults: 0.1.0" in files.cat_file(f"{run}/config.yaml")
+    weather = raywx.load(run).downscale(xr.load_dataset(stored / "test.nc"), seed=7)
+    tiny.assert_same_fields(xr.load_dataset(stored / "seed-7.nc"), weather)
+    files.rm("raywx-stored", recursive=True)

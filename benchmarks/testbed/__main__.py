@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from benchmarks.testbed.baselines import baselines
+from benchmarks.testbed.catalogue import score_catalogue
 from benchmarks.testbed.generate import write_inputs, write_truths
 from benchmarks.testbed.score import STORMY_TRUTH, TRUTH, Summary, load_truth, score_output, table
 from raywx.cli.guard import guarded
@@ -37,6 +38,12 @@ def make_command(
 def score_command(output: Path, stormy: Stormy = False, truth: TruthFile = None) -> None:
     """Score the Zarr store OUTPUT, which `raywx apply` wrote, against the truth."""
     print(table({output.name: score_output(output, _truth(truth, stormy))}))
+
+
+@app.command("catalogue")
+def catalogue_command(catalogue: Path, stormy: Stormy = False, truth: TruthFile = None) -> None:
+    """Score the return levels and intervals of CATALOGUE, and check it against any kept fields."""
+    print(table({catalogue.name: score_catalogue(catalogue, _truth(truth, stormy))}))
 
 
 @app.command("baselines")

@@ -7,11 +7,14 @@ from typing import Annotated
 import typer
 
 import raywx
+from raywx.cli.export import export
+from raywx.cli.risk import risk
 from raywx.cli.stages import STAGES, demo_config, do, file_config
+from raywx.cli.subsample import subsample
 from raywx.progress import log
 
 app = typer.Typer(
-    help="Debias and downscale coarse climate-model runs. Try `raywx demo` first.",
+    help="From coarse climate-model runs to regional weather and storm risk. Try `raywx demo` first.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -58,8 +61,14 @@ def demo(
     overrides: Overrides = None,
     out: Annotated[str, typer.Option(metavar="DIR", help="The run folder.")] = "raywx-demo",
 ) -> None:
-    """Run the whole job on small synthetic data."""
-    do("run", demo_config(out, overrides))
+    """Train on small synthetic data, and make a report, a catalogue and its risk page."""
+    from raywx.cli.demo import with_long_run
+
+    config = demo_config(out, overrides)
+    do("run", config)
+    config = with_long_run(config)
+    do("catalogue", config)
+    risk(config.catalogue.out or config.run_dir)
 
 
 @app.command(context_settings=_SPARE)
@@ -113,6 +122,8 @@ def _stage_command(stage: str) -> Callable[..., None]:
 
 for _name, _help in STAGES.items():
     app.command(_name, help=_help)(_stage_command(_name))
+for _command in (risk, subsample, export):
+    app.command()(_command)
 
 
 @app.command(context_settings=_SPARE)

@@ -1,10 +1,10 @@
-"""The demo: small synthetic data, and the config that runs on it."""
+"""The demo: small synthetic data, and the configs that run on it."""
 
 from collections.abc import Sequence
 
 import yaml
 
-from raywx.config.loading import build_config
+from raywx.config.loading import build_config, with_values
 from raywx.config.schema import Config
 from raywx.errors import StorageError
 from raywx.progress import log
@@ -20,6 +20,7 @@ _DATA = {  # climate, level, years
     "gcm-2.zarr": (GCM, 4, 1),
     "gcm-test.zarr": (GCM, 4, 1),
 }
+_LONG_RUN, _LONG_YEARS, _REALISATIONS = "gcm-long.zarr", 10, 5
 _CONFIG = {
     "variables": ["vorticity", "divergence"],
     "coarse_level": 4,
@@ -61,3 +62,24 @@ def demo_config(
             text = yaml.safe_dump(values, sort_keys=False, default_flow_style=None)
             (data / "demo.yaml").write(f"# The demo. Its data is synthetic.\n{text}".encode())
     return built(data.url)
+
+
+def with_long_run(config: Config) -> Config:
+    """The demo's config with a catalogue of a longer GCM run, which is made if it is missing."""
+    root = Location.from_path(config.run_dir)
+    store, done = root / "demo-data" / _LONG_RUN, root / "demo-data" / f"{_LONG_RUN}.done"
+    if not done.exists():
+        with Lock(root).held("raywx demo"):
+            log.info("making %d more years of the synthetic GCM", _LONG_YEARS)
+            steps = _LONG_YEARS * _YEAR + 4 * (_LONG_YEARS // 4)  # with the leap days
+            write_weather(store, GCM, _DATA["gcm-test.zarr"][1], steps, len(_DATA))
+            done.write(b"")
+    has_noise = config.step2.noise and config.fine_level > config.coarse_level
+    has_winds = {"vorticity", "divergence"} <= set(config.variables)
+    values = {
+        "gcm": [store.url],
+        "realisations": _REALISATIONS if has_noise else 1,
+        "variable": "wind_speed" if has_winds else config.variables[0],
+    }
+    chosen = config.catalogue.model_fields_set
+    return with_values(config, {f"catalogue.{k}": v for k, v in values.items() if k not in chosen})

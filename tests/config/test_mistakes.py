@@ -48,7 +48,7 @@ def test_in_an_override(sample, override, expected):
     ("old", "new", "expected"),
     [
         ("run_dir: runs/a\n", "", "run_dir: this is required; add it"),
-        ("member:", "membr:", "gcm.train.1.membr: unknown key; did you mean gcm.train.member?"),
+        ("member:", "membr:", "gcm.train.1.membr: unknown key; did you mean gcm.train.1.member?"),
         ("region:", "step2.steps: 1\nregion:", "step2.steps: in a file, keys are not dotted"),
         ("step1:", "gcm:", "line 11: gcm is given twice"),
         ("  learning", "\tlearning", "line 12: not YAML"),

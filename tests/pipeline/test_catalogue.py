@@ -11,6 +11,7 @@ import xarray as xr
 
 import raywx
 from benchmarks.testbed.plain_events import assert_matches_its_fields, assert_same_catalogue
+from raywx.catalogue.record import CatalogueRecord
 from raywx.cli.check import check
 from raywx.pipeline.catalogue import stage
 from raywx.store.storage import Location
@@ -128,6 +129,31 @@ def test_more_sources_extend_it_with_noise_of_their_own(make, long_run, tmp_path
     assert len(make(tmp_path / "out", [b]).years) == 2
     saved(year * 1.01, b)
     assert "has changed since" in " ".join(make(tmp_path / "out", [b]).attrs["warnings"])
+
+
+def test_a_kill_while_an_extension_is_joined_loses_nothing(make, long_run, tmp_path, monkeypatch):
+    a, b = (saved(long_run.sel(time=year), tmp_path / f"{year}.nc") for year in ("2001", "2002"))
+    before, write = make(tmp_path / "out", [a]), CatalogueRecord.write
+    events, maxima = before.events, before.annual_maxima.load()
+
+    def killed_at_the_end(record, root):
+        if record.years == 2:
+            raise KeyboardInterrupt
+        write(record, root)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(CatalogueRecord, "write", killed_at_the_end)
+        make(tmp_path / "out", [a, b])
+    with pytest.warns(raywx.RaywxWarning, match="is incomplete"):
+        meanwhile = raywx.open_catalogue(tmp_path / "out")
+    pd.testing.assert_frame_equal(meanwhile.events, events)
+    xr.testing.assert_identical(meanwhile.annual_maxima, maxima)
+
+    (scratch,) = (tmp_path / "out/work/maxima").iterdir()
+    scratch.write_bytes(scratch.read_bytes()[:-8])
+    with pytest.raises(raywx.RaywxError, match="run the same command again to redo those years"):
+        make(tmp_path / "out", [a, b])
+    assert_same_catalogue(make(tmp_path / "out", [a, b]), make(tmp_path / "at-once", [a, b]))
 
 
 def test_a_corrupt_input_is_named_and_the_rest_finishes(make, long_run, tmp_path):

@@ -95,6 +95,9 @@ class CatalogueJob:
                 "seed": config.seed,
                 "step_seconds": manifest.step_seconds,
                 "reference": plan.inputs.reference.name,
+                "synthetic": any(
+                    "synthetic" in str(r.attrs.get("source")).lower() for r in plan.inputs.records
+                ),
                 "reference_years": _years(plan.reference.times.seconds.size, manifest),
                 "training_gcm_years": _years(sum(m.roles.both.sum() for m in plan.gcm), manifest),
                 "config": dump_config(with_values(config, {"catalogue.gcm": []})),

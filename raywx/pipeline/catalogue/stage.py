@@ -180,6 +180,8 @@ def _warnings(record: CatalogueRecord, facts: YearFacts, plans: dict[int, Source
     earlier = [message for message in record.warnings if message.startswith("Input: ")]
     found = [f"Input: {message}" for _, plan in sorted(plans.items()) for message in plan.warnings]
     messages, of_all = list(dict.fromkeys(earlier + found)), f"of the {record.years:,} years"
+    if record.provenance["synthetic"]:
+        messages.insert(0, "The data is synthetic: it says nothing of real weather")
     members = [member for source in record.sources for member in source.members.values()]
     if part_years := sum(member.part_years for member in members):
         messages.append(
