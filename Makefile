@@ -16,11 +16,11 @@ demo: install
 	$(BIN)/raywx demo
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal --durations 15
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup --durations 15
 
-# Without the tests that start Ray.
+# Without the tests that start Ray or take a second or more.
 test-quick: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not ray'
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not ray and not slow'
 
 lint: install
 	$(BIN)/ruff check .

@@ -5,6 +5,7 @@
 Each command runs in a process of its own, as a user would run it. FOLDER takes about 12 GB.
 """
 
+import json
 import os
 import subprocess
 import sys
@@ -41,7 +42,9 @@ def measured(name: str, *arguments: object) -> None:
 
 def figures(risk: Path) -> pd.Series:
     """The AAL and the 200-year OEP of an output of `raywx risk`."""
-    raise NotImplementedError
+    summary = json.loads((risk / "risk.json").read_text())
+    oep = {row["return_period"]: row["oep"] for row in summary["exceedance"]}
+    return pd.Series({"AAL": summary["aal"], "200-year OEP": oep[200]})
 
 
 def main(folder: Path, years: Annotated[int, typer.Option(min=20_000)] = 1_000_000) -> None:

@@ -24,7 +24,7 @@ os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_ENABLE_UV_RUN_RUNTI
 def shared_data():
     """Real data that is not part of the repository."""
     if not (SHARED / "data").is_dir():
-        pytest.skip("the real data sets in ../shared/data are absent")
+        pytest.skip("the real data sets are absent")
     return SHARED / "data"
 
 

@@ -158,6 +158,7 @@ def test_the_demo_and_the_examples_run_from_a_wheel(tmp_path):
         "evaluate.baselines=false",
         "evaluate.bootstrap=20",
     )
+    assert "synthetic" in (work / "raywx-demo/catalogue/risk/risk.html").read_text()
     scores = json.loads((work / "raywx-demo/scores.json").read_text())
     for stage in ("debiased", "full"):
         for score in ("bulk", "tails", "spectrum", "propagation"):
@@ -168,7 +169,7 @@ def test_the_demo_and_the_examples_run_from_a_wheel(tmp_path):
     run(
         sys.executable,
         "-c",
-        "\n".join(blocks("README.md", "python") + blocks("docs/api.md", "python")),
+        "\n".join(block for page in ("README.md", "docs/api.md", "docs/catalogue.md") for block in blocks(page, "python")),
     )
     run("bash", "-ec", "\n".join(blocks("docs/api.md", "sh")))
     assert all((work / name).exists() for name in ("storms.nc", "mine.yaml"))

@@ -49,7 +49,7 @@ COMMANDS = {
     "risk": """CATALOGUE --exposure --where --out --value-column --damage --damage-coefficient
         --gust-factor --periods""",
     "subsample": "CATALOGUE OUT --years --where --share --indices --seed",
-    "export": "CATALOGUE OUT --format --where --gust-factor",
+    "export": "CATALOGUE OUT --format --where --gust-factor --intensity --damage-coefficient",
 }
 TRAINING = """steps learning_rate share_weights closed_form halo batch_steps validate_every patience
     quantiles quantile_weight spectrum_weight spectrum_form

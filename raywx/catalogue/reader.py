@@ -28,6 +28,9 @@ def open_catalogue(path: str | os.PathLike[str]) -> Catalogue:
         path: A folder or URL that `raywx catalogue` or `raywx subsample` wrote. A run folder
             stands for the catalogue inside it.
 
+    Returns:
+        The catalogue.
+
     Raises:
         RaywxError: If there is no catalogue, or it holds no year yet.
 
@@ -52,7 +55,11 @@ def find_catalogue(path: str | os.PathLike[str]) -> tuple[Location, CatalogueRec
 
 
 class Catalogue:
-    """Simulated years with their events, footprints and annual maxima. See `open_catalogue`."""
+    """Simulated years with their events, footprints and annual maxima.
+
+    Args:
+        path: As for `open_catalogue`.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._root, self._record = find_catalogue(path)
@@ -131,9 +138,10 @@ class Catalogue:
         return self._store.return_levels(periods, confidence)
 
     def fields(self) -> list[xr.Dataset]:
-        """The fields that `catalogue.keep_fields` kept: one lazy Dataset for each GCM member.
+        """Open the fields that `catalogue.keep_fields` kept.
 
-        Its `member` dimension runs over the realisations, and the attribute `raywx_source` is the
-        number of its source.
+        Returns:
+            One lazy Dataset for each GCM member. Its `member` dimension runs over the
+            realisations, and the attribute `raywx_source` is the number of its source.
         """
         return self._store.fields()

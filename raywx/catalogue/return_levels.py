@@ -7,9 +7,10 @@ number of years, and that gives the rank of the true level in the sample (Woodru
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
-import scipy.stats
+import scipy.special
 
 from raywx.errors import ConfigError
 
@@ -48,9 +49,6 @@ class ReturnLevels:
         self._square_sum = float(self._group_weights @ self._group_weights)
         self._chances = 1 / periods
         self._tail = min(_TAIL_YEARS * len(weights) // len(self._group_weights), len(weights) // 2)
-        # Evenly spaced probabilities, shuffled: far less noise than as many random draws.
-        rng, even = np.random.default_rng(1), (np.arange(REPLICATES) + 0.5) / REPLICATES
-        self._draws = rng.permutation(even)
 
     @property
     def longest_period(self) -> float:
@@ -70,10 +68,9 @@ class ReturnLevels:
         levels = np.interp(self._chances, positions, ranked)
 
         years = np.array([self._effective_years(order, cumulative, p) for p in self._chances])
-        # The true level is passed in a binomial number of years, and lies between two ranks.
-        # The beta distribution with the same mean and variance is the smooth form of that rank.
-        mean_rank = years * self._chances + 0.5
-        chances = scipy.stats.beta.ppf(self._draws[:, None], mean_rank, years + 1 - mean_rank)
+        # Rounding to half a percent lets nearly all series share their draws.
+        years = np.exp(np.round(np.log(years) * 200) / 200)
+        chances = np.stack([_true_level_ranks(*pair) for pair in zip(years, self._chances, strict=True)], 1)
         # Past what the years resolve, the tail is continued as an exponential one.
         rarest, top = np.maximum(cumulative[0], 1 / years), self._tail
         slope = np.average(ranked[:top] - ranked[top], weights=weights[:top]) if top else 0.0
@@ -101,6 +98,19 @@ class ReturnLevels:
             + share**2 * self._square_sum
         )
         return float(np.clip(share * (1 - share) / max(variance, 1e-300), 1, self.longest_period))
+
+
+@lru_cache(maxsize=4096)
+def _true_level_ranks(years: float, chance: float) -> np.ndarray:
+    """Draws (replicate,) of the share of a sample's years that pass the true level.
+
+    The true level is passed in a binomial number of years, and lies between two ranks. The beta
+    distribution with about the same mean and variance is the smooth form of that rank.
+    """
+    # Evenly spaced probabilities, shuffled, have far less noise than as many random draws.
+    draws = np.random.default_rng(1).permutation((np.arange(REPLICATES) + 0.5) / REPLICATES)
+    mean_rank = years * chance + 0.5
+    return scipy.special.betaincinv(mean_rank, years + 1 - mean_rank, draws)
 
 
 def interval(replicates: np.ndarray, confidence: float) -> np.ndarray:

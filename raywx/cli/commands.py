@@ -14,7 +14,7 @@ from raywx.cli.subsample import subsample
 from raywx.progress import log
 
 app = typer.Typer(
-    help="From coarse climate-model runs to regional weather and storm risk. Try `raywx demo` first.",
+    help="From coarse climate models to regional weather and storm risk. Try `raywx demo` first.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

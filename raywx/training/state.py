@@ -26,11 +26,6 @@ class State:
         self.exp_avg = {name: torch.zeros_like(value) for name, value in weights.items()}
         self.exp_avg_sq = {name: torch.zeros_like(value) for name, value in weights.items()}
 
-    @property
-    def mean(self) -> Weights:
-        """`exp_avg`, under the name that checkpoints give it."""
-        return self.exp_avg
-
     def update(self, gradient: Weights, step: int, learning_rate: float) -> None:
         """Apply Adam's update number `step`, counted from 0."""
         correction, correction_sq = (1 - beta ** (step + 1) for beta in _BETAS)

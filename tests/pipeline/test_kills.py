@@ -71,7 +71,7 @@ def assert_resumes(data, run, point, copy):
         tiny.run_here(data, folder, "run", *OPTIONS)
         for output in ("output/debiased.zarr", "output/full.zarr"):
             tiny.assert_same_fields(tiny.opened(run / output), tiny.opened(folder / output))
-        assert {n for n in files(folder) ^ files(run) if "bare-start" not in n} == set(), point
+        assert files(folder) == files(run), point
     finally:
         shutil.rmtree(folder)
 
