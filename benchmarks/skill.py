@@ -32,7 +32,7 @@ def time_to_skill(config: Config, budget: int) -> dict[str, Any]:
             def note(history: History) -> None:
                 points.append((time.perf_counter() - began, history.scores[-1][1]))
 
-            train(step1.problem(plan, pool), pool, config.resources, folder, note)
+            train(step1.debias_task(plan, pool), pool, config.resources, folder, note)
             folder.remove()
             return points
 

@@ -15,7 +15,7 @@ _STEPS = 2920  # a level's variance over a region converges within a year
 
 
 @dataclass(frozen=True)
-class Sizes:
+class LevelVariance:
     """Statistics of each wavelet level's field, as (level, point, variable), from level 1 on.
 
     Attributes:
@@ -27,7 +27,7 @@ class Sizes:
     first: np.ndarray
 
     @classmethod
-    def of_reference(cls, predictor: Predictor, store: WaveletStore) -> "Sizes":
+    def of_reference(cls, predictor: Predictor, store: WaveletStore) -> "LevelVariance":
         pieces = spread(
             store.times, np.ones(len(store.times), bool), predictor.manifest.chunk_steps, _STEPS
         )
@@ -36,7 +36,7 @@ class Sizes:
     @classmethod
     def of_model(
         cls, predictor: Predictor, members: Sequence[tuple[WaveletStore, np.ndarray, Key]]
-    ) -> "Sizes":
+    ) -> "LevelVariance":
         """From GCM members, each with a mask of the times to use and a key for its noise."""
         total = sum(int(mask.sum()) for _, mask, _ in members)
 
@@ -50,13 +50,13 @@ class Sizes:
                         partial(store.read, slice(None)), store.times, *piece, "full"
                     )
                     levels = next(predictor.downscale(stretch, [key]))
-                    levels[: len(stretch.slow)] += stretch.slow
+                    levels[: len(stretch.trend)] += stretch.trend
                     yield levels[..., stretch.keep]
 
         return cls._accumulate(predictor, pieces())
 
     @classmethod
-    def _accumulate(cls, predictor: Predictor, pieces: Iterable[np.ndarray]) -> "Sizes":
+    def _accumulate(cls, predictor: Predictor, pieces: Iterable[np.ndarray]) -> "LevelVariance":
         layout, count = predictor.manifest.layout, 0
         first: dict[int, np.ndarray] = {}
         sums = {level: np.zeros((2, 1, 1)) for level in layout.patches}

@@ -24,7 +24,18 @@ Path = str | os.PathLike[str]
 
 
 def load(run_dir: Path, *, device: str | None = None) -> "Model":
-    """The model in a run folder, local or on S3. The default device is a GPU if there is one."""
+    """Open a trained model. Its parts are read when they are first used.
+
+    Args:
+        run_dir: A run folder, local or on S3, in which Step 1 at least has finished.
+        device: A torch device such as `cpu` or `cuda:1`. The default is a GPU if there is one.
+
+    Returns:
+        The model.
+
+    Raises:
+        RaywxError: If the folder holds no trained model, or the device cannot be used.
+    """
     return Model(run_dir, device=device)
 
 
@@ -42,6 +53,10 @@ class Model:
 
     Inputs are global GCM fields, in any form that `raywx prepare` reads. Outputs are on
     (member, time, lat, lon) over the run's region, with the GCM's own times.
+
+    Args:
+        run_dir: As for `load`.
+        device: As for `load`.
     """
 
     def __init__(self, run_dir: Path, *, device: str | None = None) -> None:
@@ -60,11 +75,32 @@ class Model:
         )
 
     def debias(self, ds: xr.Dataset) -> xr.Dataset:
-        """Step 1: the GCM's coarse levels, with the reference's statistics."""
+        """Apply Step 1, which gives the GCM's coarse levels the reference's statistics.
+
+        Args:
+            ds: Global fields of the GCM, at the time step of its training data. It is not changed.
+
+        Returns:
+            The debiased fields over the run's region, on (member, time, lat, lon).
+
+        Raises:
+            RaywxError: If `ds` lacks a variable, does not fit the model, or holds wrong values.
+        """
         return self._in_memory(ds, "debiased", None)
 
     def downscale(self, ds: xr.Dataset, seed: int | None = None) -> xr.Dataset:
-        """Both steps, from the raw GCM to all levels. The default seed is the run's."""
+        """Apply both steps: debias the GCM, then add the fine levels.
+
+        Args:
+            ds: The raw GCM, as for `debias`. Do not pass the result of `debias`.
+            seed: Chooses the noise of the fine levels. The default is the run's seed.
+
+        Returns:
+            The full fields over the run's region, on (member, time, lat, lon).
+
+        Raises:
+            RaywxError: As for `debias`, or if Step 2 is not trained.
+        """
         return self._in_memory(ds, "full", seed)
 
     def apply(
@@ -75,10 +111,17 @@ class Model:
         stage: Stage = "full",
         seed: int | None = None,
     ) -> None:
-        """Stream files to a new Zarr store, or to NetCDF if `output` ends in `.nc`.
+        """Stream a GCM run of any length from files to files.
 
-        `source` is a path, a glob, a URL, a list of those, or a source mapping as in the config.
-        After an interruption, the same call finishes a Zarr store.
+        Args:
+            source: A path, a glob, a URL, a list of those, or a source mapping as in the config.
+            output: A new Zarr store, or a NetCDF file if it ends in `.nc`. After an interruption,
+                the same call finishes a Zarr store.
+            stage: "debiased" stops after Step 1, and "full" does both steps.
+            seed: Chooses the noise of the fine levels. The default is the run's seed.
+
+        Raises:
+            RaywxError: If the input is unusable, or the output exists already.
         """
         seed = self._checked(stage, seed)
         records = open_gcm(load_source(source), self._manifest)

@@ -19,7 +19,7 @@ from raywx.inference.manifest import Manifest, Stage
 from raywx.inference.training_range import RangeExceedance, TrainingRange
 from raywx.models.calibration import Calibration
 from raywx.models.climatology import trend_half_width
-from raywx.models.debias.linear import FILTER_REACH, LinearCorrection
+from raywx.models.debias.linear import FILTER_HALF_WIDTH, LinearCorrection
 from raywx.models.downscale.downscaler import Downscaler, Key
 from raywx.models.network_spec import Networks
 from raywx.models.windows import WINDOW
@@ -39,7 +39,7 @@ class Stretch:
         keep: The part of `times` that was asked for.
         raw: The GCM.
         debiased: The debiased GCM, without its trend.
-        slow: The trend, which is added last of all. At the coarsest levels a change of climate is
+        trend: The trend, which is added last of all. At the coarsest levels a change of climate is
             many times the weather, and Step 2 would extrapolate it into false fine scales.
     """
 
@@ -47,7 +47,7 @@ class Stretch:
     keep: slice
     raw: np.ndarray
     debiased: np.ndarray
-    slow: np.ndarray
+    trend: np.ndarray
 
 
 class Predictor:
@@ -130,20 +130,20 @@ class Predictor:
         segment_start, _ = _segment(times, start)
         _, segment_stop = _segment(times, stop - 1)
         first = max(
-            start - FILTER_REACH - (self.downscaler.history if stage == "full" else 0),
+            start - FILTER_HALF_WIDTH - (self.downscaler.history if stage == "full" else 0),
             segment_start,
         )
-        last = min(stop + FILTER_REACH, segment_stop)
+        last = min(stop + FILTER_HALF_WIDTH, segment_stop)
         # The networks' windows are counted from the start of the gap-free segment. The one before
         # `first` is discarded: it gives the next window its burn-in, clear of the filter's edge.
         window = self._networks.spec.window if self._networks else WINDOW
         low = segment_start + max((first - segment_start) // window - 1, 0) * window
-        high = min(last + FILTER_REACH, segment_stop)
+        high = min(last + FILTER_HALF_WIDTH, segment_stop)
         ends = times.seconds[[low, high - 1]] + np.array([-half_width, half_width + 1]) * times.step
         begin, end = map(int, np.searchsorted(times.seconds, ends))
 
         raw = read(begin, end)
-        z, slow = self._linear_correction.standardise(
+        z, trend = self._linear_correction.standardise(
             raw, times[begin:end], half_width, slice(low - begin, high - begin)
         )
         if networks := self._networks:
@@ -156,7 +156,7 @@ class Predictor:
         debiased = self._linear_correction.restore(z[..., inner], kept)
         keep = slice(start - first, stop - first)
         return Stretch(
-            kept, keep, raw[..., first - begin : last - begin], debiased, slow[..., inner]
+            kept, keep, raw[..., first - begin : last - begin], debiased, trend[..., inner]
         )
 
     def downscale(self, stretch: Stretch, keys: Sequence[Key]) -> Iterator[np.ndarray]:
@@ -182,13 +182,13 @@ class Predictor:
             InputError: The output overflows, because the GCM's values are far too large.
         """
         calibration = self._calibration(stage)
-        slow = self.synthesis(stretch.slow[..., stretch.keep])
+        trend = self.synthesis(stretch.trend[..., stretch.keep])
         results = self.downscale(stretch, keys) if stage == "full" else iter([stretch.debiased])
         for coefficients in results:
             fields = self.synthesis(coefficients)
             if calibration:
                 fields = calibration(fields, stretch.times)
-            fields = fields[..., stretch.keep] + slow
+            fields = fields[..., stretch.keep] + trend
             if not np.isfinite(fields).all():
                 bad = int(np.isfinite(fields).all((0, 1)).argmin())
                 raise InputError(

@@ -34,7 +34,7 @@ _OFFSET, _SCALE, _SHIFTS, _GAINS = 0, 1, slice(2, 2 + _KNOTS), slice(2 + _KNOTS,
 
 
 @dataclass(frozen=True)
-class Draft:
+class CalibrationEstimate:
     """The corrections of each (point, variable), before shrinkage.
 
     Attributes:
@@ -53,7 +53,9 @@ class Draft:
     sampling_error: np.ndarray
 
     @classmethod
-    def fit(cls, output: Sequence[Series], reference: Series, harmonics: int) -> "Draft":
+    def fit(
+        cls, output: Sequence[Series], reference: Series, harmonics: int
+    ) -> "CalibrationEstimate":
         """Fit to unpaired fields (point, variable, time)."""
         fewest = min(reference.compared.sum(), sum(m.compared.sum() for m in output))
         normal = NormalDist()
@@ -96,7 +98,7 @@ class Calibration:
     taps: np.ndarray
 
     @classmethod
-    def restrained(cls, estimate: Draft, average: Average) -> "Calibration":
+    def from_estimate(cls, estimate: CalibrationEstimate, average: Average) -> "Calibration":
         """Shrink the corrections of all points. `average` smooths an array in space."""
 
         def shrink(correction: np.ndarray, sampling_error: np.ndarray) -> np.ndarray:

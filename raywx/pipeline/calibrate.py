@@ -9,13 +9,13 @@ import torch
 
 from raywx.data.split import spread
 from raywx.execution.pool import WorkerPool
-from raywx.inference.levels import Sizes
+from raywx.inference.levels import LevelVariance
 from raywx.inference.manifest import Manifest, Stage
 from raywx.inference.parts import arrays_file, write_fitted
 from raywx.inference.predictor import open_predictor
 from raywx.inference.training_range import TrainingRange
 from raywx.models.arrays import join
-from raywx.models.calibration import Calibration, Draft
+from raywx.models.calibration import Calibration, CalibrationEstimate
 from raywx.models.debias.linear import Series
 from raywx.models.debias.shrinkage import NEIGHBORHOOD, on_grids
 from raywx.pipeline.plan import Plan
@@ -89,7 +89,7 @@ def _fit_stage(plan: Plan, pool: WorkerPool, stage: Stage) -> None:
         lat, lon = manifest.grid
         width = NEIGHBORHOOD * ring_spacing(manifest.coarse_level) / manifest.resolution
         average = on_grids([((len(lat), len(lon)), width, manifest.region.width == 360)])
-        write_fitted(folder, "calibration", Calibration.restrained(join(drafts), average))
+        write_fitted(folder, "calibration", Calibration.from_estimate(join(drafts), average))
 
 
 def _samples(plan: Plan, manifest: Manifest, stage: Stage) -> list[_Sample]:
@@ -142,9 +142,9 @@ def _level_variance(plan: Plan, of_reference: bool, device: torch.device) -> np.
         (m.store, m.roles.both, (seed, _TRAINING_MEMBER + i)) for i, m in enumerate(plan.gcm, 1)
     ]
     sizes = (
-        Sizes.of_reference(predictor, plan.reference.store)
+        LevelVariance.of_reference(predictor, plan.reference.store)
         if of_reference
-        else Sizes.of_model(predictor, members)
+        else LevelVariance.of_model(predictor, members)
     )
     return sizes.variance.mean(1)[:, : len(plan.config.variables)]
 
@@ -171,6 +171,8 @@ def _write_sample(
     samples[number].store.write_part(part, [fields])
 
 
-def _fit(harmonics: int, samples: list[_Sample], points: slice, device: torch.device) -> Draft:
+def _fit(
+    harmonics: int, samples: list[_Sample], points: slice, device: torch.device
+) -> CalibrationEstimate:
     reference, *output = (sample.series(points) for sample in samples)
-    return Draft.fit(output, reference, harmonics)
+    return CalibrationEstimate.fit(output, reference, harmonics)

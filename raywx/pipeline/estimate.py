@@ -68,7 +68,7 @@ def need(batcher: WindowBatcher, truth: int, shards: int, block: float) -> Need:
     shared = spec.settings.share_weights
 
     def memory(shard: int) -> float:
-        own = partition.own(shard)
+        own = partition.owned(shard)
         count, loaded = own.stop - own.start, len(spec.needs(own))
         near = count + len(partition.imports(shard))
         inputs = loaded * (

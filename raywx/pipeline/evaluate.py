@@ -18,7 +18,7 @@ from raywx.evaluation.data import (
     WaveletLevel,
 )
 from raywx.execution.pool import WorkerPool
-from raywx.inference.levels import Sizes
+from raywx.inference.levels import LevelVariance
 from raywx.inference.manifest import Stage
 from raywx.inference.parts import level_folder
 from raywx.inference.predictor import Predictor, with_speed
@@ -214,8 +214,8 @@ class _FieldReader:
         mask = Seasons.from_times(self._test.times).cover(store.times)
         member = store, mask | (mask.sum() < 2), (self._manifest.seed, 0)
         both = (
-            Sizes.of_reference(self._predictor, self._test),
-            Sizes.of_model(self._predictor, [member]),
+            LevelVariance.of_reference(self._predictor, self._test),
+            LevelVariance.of_model(self._predictor, [member]),
         )
         spreads = [np.sqrt(sizes.variance, dtype=np.float32) for sizes in both]
         snapshots = [sizes.first for sizes in both]

@@ -23,7 +23,7 @@ from raywx.models.downscale.downscaler import Standardizer
 from raywx.pipeline.plan import Plan
 from raywx.store.history import History
 from raywx.store.wavelets import center_chunks
-from raywx.training.coordinator import settled, train
+from raywx.training.coordinator import is_finished, train
 from raywx.training.tasks import DebiasTask, Member, by_chunk
 
 # The stored names of the linear correction, before and after `_restore_moments`.
@@ -51,8 +51,8 @@ def step1(plan: Plan, pool: WorkerPool) -> None:
     if not (folder / "done").exists():
         if not arrays_file(folder, _UNADJUSTED).exists():
             write_fitted(folder, _UNADJUSTED, _fit_linear_correction(plan, pool))
-        if not settled(folder, "step 1", plan.config.step1):
-            train(problem(plan, pool), pool, plan.config.resources, folder)
+        if not is_finished(folder, "step 1", plan.config.step1):
+            train(debias_task(plan, pool), pool, plan.config.resources, folder)
         unadjusted = read_fitted(LinearCorrection, folder, _UNADJUSTED)
         write_fitted(folder, _FINAL, _restore_moments(plan, pool, unadjusted))
         (folder / "done").write(b"")
@@ -60,7 +60,7 @@ def step1(plan: Plan, pool: WorkerPool) -> None:
         arrays_file(folder, _UNADJUSTED).remove()
 
 
-def problem(plan: Plan, pool: WorkerPool) -> DebiasTask:
+def debias_task(plan: Plan, pool: WorkerPool) -> DebiasTask:
     """Return the shards' task, with a linear correction fitted on the training times alone."""
     config = plan.config
     spec = debias_spec(plan.layout, len(config.variables), config.step1)

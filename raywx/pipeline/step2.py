@@ -18,7 +18,7 @@ from raywx.pipeline.plan import Plan
 from raywx.store.history import History
 from raywx.store.storage import Location
 from raywx.store.wavelets import WaveletStore, center_chunks
-from raywx.training.coordinator import Watcher, settled, train
+from raywx.training.coordinator import Watcher, is_finished, train
 from raywx.training.tasks import DownscaleTask, Levels
 
 _NOISE_VALUES, _NOISE_STEPS = 2**24, (256, 8192)  # the sample that the noise is fitted on
@@ -49,7 +49,7 @@ def _fit_levels(plan: Plan, pool: WorkerPool, folder: Location, watcher: Watcher
         files = parts.level_folder(folder, level)
         task = _task(plan, pool, folder, level, predicted)
         predicted[level] = task.levels.predicted[level]
-        if watcher or not settled(files, task.name, config.step2):
+        if watcher or not is_finished(files, task.name, config.step2):
             train(task, pool, config.resources, files, watcher)
         needed = config.step2.noise or (
             config.step2.mode == "sequential" and level < config.fine_level

@@ -35,10 +35,10 @@ from raywx.training.tasks import Role, TrainingTask
 Result = TypeVar("Result")
 Watcher = Callable[[History], object]
 # A relative gain in the score that is smaller than this does not count as an improvement.
-_LEAST_GAIN = 1e-3
+LEAST_GAIN = 1e-3
 
 
-def settled(folder: Location, name: str, settings: Training) -> bool:
+def is_finished(folder: Location, name: str, settings: Training) -> bool:
     """Say whether the training in `folder` is finished.
 
     If `settings.steps` is 0, record a finished training called `name`, and return True.
@@ -217,7 +217,7 @@ class Coordinator:
             if (last or step % settings.validate_every == 0) and step not in dict(history.scores):
                 history.scores.append((step, score := self.validate(step)))
                 history.seconds.append(time.monotonic() - origin)
-                if score < history.best_score * (1 - _LEAST_GAIN):
+                if score < history.best_score * (1 - LEAST_GAIN):
                     history.best_step = step
                     self._get([actor.keep_best.remote() for actor in self._actors])
                 history.write(folder / "training.json")

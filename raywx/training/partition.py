@@ -61,25 +61,25 @@ class Partition:
     def __len__(self) -> int:
         return len(self.shards)
 
-    def own(self, shard: int) -> slice:
+    def owned(self, shard: int) -> slice:
         """Return the centers that a shard owns."""
         return slice(self.shards[shard][0].start, self.shards[shard][-1].stop)
 
     def _foreign(self, shard: int) -> np.ndarray:
         """Say which partners (center, partner) of a shard's centers another shard owns."""
-        owned = self.own(shard)
+        owned = self.owned(shard)
         partners = self.partners[owned]
         return (partners >= 0) & ((partners < owned.start) | (partners >= owned.stop))
 
     def imports(self, shard: int) -> np.ndarray:
         """Return the other shards' centers that are partners of this shard's."""
-        return np.unique(self.partners[self.own(shard)][self._foreign(shard)])
+        return np.unique(self.partners[self.owned(shard)][self._foreign(shard)])
 
     def exports(self, shard: int) -> np.ndarray:
         """Return this shard's centers that are partners of another shard's."""
-        return self.own(shard).start + np.flatnonzero(self._foreign(shard).any(1))
+        return self.owned(shard).start + np.flatnonzero(self._foreign(shard).any(1))
 
     def neighbors(self, shard: int) -> list[int]:
         """Return the shards whose exports this one needs."""
-        stops = [self.own(i).stop for i in range(len(self))]
+        stops = [self.owned(i).stop for i in range(len(self))]
         return np.unique(np.searchsorted(stops, self.imports(shard), side="right")).tolist()

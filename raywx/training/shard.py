@@ -41,7 +41,7 @@ class Shard:
         device: torch.device,
     ) -> None:
         self.task, self.device, self._index = task, device, index
-        spec, owned = task.spec, partition.own(index)
+        spec, owned = task.spec, partition.owned(index)
         self._shared, self._tape_bytes = spec.settings.share_weights, int(block_mb * 2**20)
         spec.network.tile_bytes = self._tape_bytes
         self._blocks = [
@@ -71,7 +71,7 @@ class Shard:
 
     def _connect(self, partition: Partition) -> Neighborhood:
         """Number the shard's own centers, then those it imports, and note where imports go."""
-        owned, imports = partition.own(self._index), partition.imports(self._index)
+        owned, imports = partition.owned(self._index), partition.imports(self._index)
         self._local_centers = np.concatenate([np.arange(owned.start, owned.stop), imports])
         local = np.zeros(len(partition.partners), np.int64)
         local[self._local_centers] = np.arange(len(self._local_centers))

@@ -35,7 +35,7 @@ def curve(histories: Sequence[History], steps_per_level: int) -> list[tuple[int,
         best = history.scores[0][1]
         for step, score in history.scores:
             # This is the training's own rule for keeping weights.
-            if score < best * (1 - coordinator._LEAST_GAIN):
+            if score < best * (1 - coordinator.LEAST_GAIN):
                 best = score
             points.append((index * (steps_per_level + 1) + step, (earlier + best) / (index + 1)))
         earlier += best
@@ -80,7 +80,7 @@ def run_trial(
 
     try:
         if config.tune.step == 1:
-            task = step1.problem(plan, pool)
+            task = step1.debias_task(plan, pool)
             coordinator.train(task, pool, config.resources, folder, report_new_points)
         else:
             without_noise = Plan(with_values(config, {"step2.noise": False}), plan.inputs)

@@ -4,7 +4,7 @@ import scipy.signal
 import scipy.stats
 
 from raywx.data.times import TimeAxis
-from raywx.models.calibration import Calibration, Draft
+from raywx.models.calibration import Calibration, CalibrationEstimate
 from raywx.models.climatology import trend
 from raywx.models.debias.linear import LinearCorrection, Series
 from raywx.models.debias.shrinkage import CorrectionEstimate
@@ -121,15 +121,17 @@ def test_shrinkage_drops_corrections_that_are_noise_and_keeps_real_ones(bias, ke
 
 def test_calibration_leaves_a_field_that_is_already_right_alone():
     output, reference = (series(red(0.8, 1460, seed, 100)) for seed in (1, 0))
-    calibration = Calibration.restrained(Draft.fit([output], reference, 1), everywhere)
+    calibration = Calibration.from_estimate(
+        CalibrationEstimate.fit([output], reference, 1), everywhere
+    )
     assert np.abs(calibration(output.values, output.times) - output.values).max() < 0.02
 
 
 @pytest.fixture(scope="module")
 def calibration():
     skewed = np.exp(0.4 * red(0, 20_000, 0))
-    return Calibration.restrained(
-        Draft.fit([series(red(0, 20_000, 1))], series(skewed), 0), everywhere
+    return Calibration.from_estimate(
+        CalibrationEstimate.fit([series(red(0, 20_000, 1))], series(skewed), 0), everywhere
     )
 
 

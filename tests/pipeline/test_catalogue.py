@@ -177,6 +177,12 @@ def test_a_corrupt_input_is_named_and_the_rest_finishes(make, long_run, tmp_path
     assert "has changed" not in " ".join(repaired.attrs["warnings"])
 
 
+def test_implausible_values_are_refused_as_in_apply(make, long_run, tmp_path):
+    scaled = saved(long_run.sel(time="2001") * 1e5, tmp_path / "scaled.nc")
+    with pytest.raises(raywx.RaywxError, match=r"with 0 years.*scaled\.nc: vorticity"):
+        make(tmp_path / "out", [scaled])
+
+
 def test_low_extremes_of_winters_in_a_far_calendar_with_a_gap(make, long_run, tmp_path):
     time = xr.date_range("2000-01-01", periods=len(long_run.time), freq="6h", calendar="360_day")
     far = long_run.assign_coords(time=[t.replace(year=t.year + 18000) for t in time])

@@ -24,7 +24,7 @@ class Killed(BaseException):
 
 @pytest.fixture(autouse=True)
 def keep_the_last_weights(monkeypatch):
-    monkeypatch.setattr(coordinator, "_LEAST_GAIN", -1)
+    monkeypatch.setattr(coordinator, "LEAST_GAIN", -1)
 
 
 def train_until_change(folder, count):

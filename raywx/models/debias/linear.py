@@ -20,7 +20,7 @@ from raywx.data.split import HANN, SEGMENT
 from raywx.data.times import TimeAxis
 from raywx.models.climatology import Climatology, design, fit_log_scale, fit_mean, trend
 
-FILTER_REACH = SEGMENT // 2  # the steps to each side that a filter reads
+FILTER_HALF_WIDTH = SEGMENT // 2  # the steps to each side that a filter reads
 # Where the GCM has almost no power, a larger gain would only amplify rounding noise.
 _MAX_GAIN = 30.0
 _TAPER = HANN.astype(np.float32)
@@ -183,7 +183,7 @@ def _smooth(values: np.ndarray, share: float) -> np.ndarray:
 
 def zero_phase_taps(gain: np.ndarray) -> np.ndarray:
     """The zero-phase filter (..., tap) that has `gain` at the Welch frequencies."""
-    taps = scipy.fft.irfft(gain, SEGMENT)[..., np.arange(-FILTER_REACH, FILTER_REACH + 1)]
+    taps = scipy.fft.irfft(gain, SEGMENT)[..., np.arange(-FILTER_HALF_WIDTH, FILTER_HALF_WIDTH + 1)]
     taps[..., [0, -1]] /= 2
     return taps.astype(np.float32)
 

@@ -15,7 +15,7 @@ import scipy.ndimage
 
 from raywx.data.split import SEGMENT
 from raywx.data.times import TimeAxis
-from raywx.models.debias.linear import FILTER_REACH, tapered_segments
+from raywx.models.debias.linear import FILTER_HALF_WIDTH, tapered_segments
 
 _DRAW = 64  # steps of white noise that one random stream gives
 _LOG_RANGE = 2.0  # the state moves the scale by at most exp(+-this), however extreme it is
@@ -51,8 +51,8 @@ class Noise:
         mixing, taps = _as_complex(self.mixing), _as_complex(self.taps)
         result = np.empty((rings, columns, variables, len(times)), np.float32)
         for start, stop in times.unbroken():
-            first = int(times.numbers[start]) - FILTER_REACH
-            white = _white(self.log_scale.shape, first, stop - start + 2 * FILTER_REACH, key)
+            first = int(times.numbers[start]) - FILTER_HALF_WIDTH
+            white = _white(self.log_scale.shape, first, stop - start + 2 * FILTER_HALF_WIDTH, key)
             waves = _convolve(mixing @ _to_waves(white), taps)
             waves = waves.reshape(len(waves), rings, variables, -1).swapaxes(0, 1)
             result[..., start:stop] = scipy.fft.irfft(waves, columns, axis=1, norm="ortho")
@@ -129,7 +129,7 @@ def _fit_taps(waves: np.ndarray, times: TimeAxis, rings: int) -> np.ndarray:
         power += (np.abs(scipy.fft.fft(segments)) ** 2).sum(-2)
     power = (power / power.mean(-1, keepdims=True)).reshape(len(waves), rings, -1, SEGMENT)
     power = scipy.ndimage.gaussian_filter1d(power, 1.0, axis=1).reshape(len(waves), -1, SEGMENT)
-    taps = scipy.fft.ifft(np.sqrt(power))[..., np.arange(-FILTER_REACH, FILTER_REACH + 1)]
+    taps = scipy.fft.ifft(np.sqrt(power))[..., np.arange(-FILTER_HALF_WIDTH, FILTER_HALF_WIDTH + 1)]
     taps[..., [0, -1]] /= 2
     return taps / np.linalg.norm(taps, axis=-1, keepdims=True)
 

@@ -1,6 +1,7 @@
 """Opening one source on a worker, and cutting its whole years into stretches."""
 
 import pickle
+import warnings
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 
@@ -13,10 +14,10 @@ from raywx.catalogue.years import Year, from_ranges, whole_years
 from raywx.config.sources import Source
 from raywx.data.reader import Conventions, MemberReader, open_source
 from raywx.data.times import TimeAxis
-from raywx.errors import InputError
+from raywx.errors import InputError, RaywxWarning
 from raywx.inference.inputs import open_gcm
 from raywx.models.climatology import trend_half_width
-from raywx.models.debias.linear import FILTER_REACH
+from raywx.models.debias.linear import FILTER_HALF_WIDTH
 from raywx.models.windows import WINDOW
 from raywx.pipeline.catalogue.job import CatalogueJob
 from raywx.store.headers import HeaderCache
@@ -118,7 +119,11 @@ def plan_source(
     number, source, held = item
     plan, headers = SourcePlan(), HeaderCache(job.root, f"source-{number}")
     try:
-        for readers in open_members(job, source, headers):
+        # A worker's warnings reach nobody, so they go back to the driver with the plan.
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            members = open_members(job, source, headers)
+        plan.warnings += [str(w.message) for w in caught if w.category is RaywxWarning]
+        for readers in members:
             member = readers[""].member or 0
             _plan_member(job, number, readers, held.get(member, MemberRecord()), plan)
     except InputError as error:
@@ -197,7 +202,9 @@ def _stretch(
         overlap_steps(job.record.definition, manifest.step_seconds),
         manifest.chunk_steps,
     )
-    margin = trend_half_width(manifest.step1.trend_days, manifest.step_seconds) + 2 * FILTER_REACH
+    margin = (
+        trend_half_width(manifest.step1.trend_days, manifest.step_seconds) + 2 * FILTER_HALF_WIDTH
+    )
     start = max(years[0].start - overlap - size - margin - _HISTORY_STEPS, 0)
     # The networks' windows count from the last gap. A cut at one of them leaves the rest in place.
     start -= (start - int(openings[np.searchsorted(openings, start, "right") - 1])) % _WHOLE_WINDOWS

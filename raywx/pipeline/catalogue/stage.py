@@ -26,7 +26,8 @@ from raywx.pipeline.plan import Plan
 from raywx.progress import log, progress
 from raywx.store.wavelets import WaveletStore
 
-_LISTED_FAILURES = 10  # of one source, in the catalogue's record
+# The most that the catalogue's record lists of one source.
+_LISTED_FAILURES, _LISTED_WARNINGS = 10, 3
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,7 @@ def _read_back(queue: IO[bytes], sizes: list[int]) -> Iterator[bytes]:
 def _note_sources(
     record: CatalogueRecord, plans: dict[int, SourcePlan], summaries: list[StretchSummary]
 ) -> None:
-    """Enter each source's years and failures in the record."""
+    """Enter each source's years and failures in the record, and its warnings in its plan."""
     for number, plan in plans.items():
         record.sources[number].members |= plan.members
         record.sources[number].failures = [plan.failure] if plan.failure else []
@@ -151,6 +152,9 @@ def _note_sources(
             # The files have to change before the next attempt, which is no cause for a warning.
             source.members[summary.member].fingerprint = ""
         else:
+            warnings = plans[summary.source].warnings
+            if summary.warning and len(warnings) < _LISTED_WARNINGS:
+                warnings.append(summary.warning)
             ranges = added.setdefault((summary.source, summary.member), [])
             ranges.append((summary.first_year, summary.last_year))
     for (number, position), ranges in added.items():

@@ -16,8 +16,10 @@ from raywx.catalogue.indices import annual_column, annual_mean
 from raywx.catalogue.record import Part
 from raywx.catalogue.reference import ReferenceStatistics
 from raywx.catalogue.tables import Events
+from raywx.data.plausibility import ValueScreen
 from raywx.data.split import Seasons
 from raywx.errors import InputError
+from raywx.inference.baseline import training_baseline
 from raywx.inference.inputs import model_times
 from raywx.inference.predictor import open_predictor
 from raywx.inference.training_range import RangeExceedance
@@ -41,6 +43,8 @@ class StretchSummary:
     events: int = 0
     footprint_values: int = 0
     exceedance: tuple = field(default=astuple(RangeExceedance()))
+    # The first doubt about the GCM's values, if there is one.
+    warning: str = ""
     failure: str = ""
 
 
@@ -81,8 +85,11 @@ def run_stretch(job: CatalogueJob, pickled: bytes, device: torch.device) -> Stre
         return StretchSummary(**files.summary.read_record("catalogue"))
     first, last = stretch.years[0].number, stretch.years[-1].number
     identity = stretch.name, stretch.source, stretch.member, first, last
+    baseline = training_baseline(open_predictor(job.run, job.manifest, device))
     try:
-        finders, years, exceedance = _simulate(job, stretch, device)
+        screen = ValueScreen(stretch.reader, job.manifest.coarse_level, baseline)
+        finders, years, exceedance = _simulate(job, stretch, screen, device)
+        doubts = screen.finish()
         _add_indices(job, stretch, years)
     except InputError as error:
         return StretchSummary(*identity, failure=f"{error} (years {first} to {last} are left out)")
@@ -107,7 +114,7 @@ def run_stretch(job: CatalogueJob, pickled: bytes, device: torch.device) -> Stre
     tables.write_table(files.years, pa.Table.from_pandas(years, preserve_index=False))
     files.maxima.write_arrays({"maxima": maxima.reshape(len(years), -1)})
     counts = len(years), len(events), len(events.value)
-    summary = StretchSummary(*identity, *counts, astuple(exceedance))
+    summary = StretchSummary(*identity, *counts, astuple(exceedance), *doubts[:1])
     files.summary.write_record("catalogue", asdict(summary))
     return summary
 
@@ -136,7 +143,7 @@ def _chunks(job: CatalogueJob, stretch: YearStretch) -> list[tuple[int, int]]:
 
 
 def _simulate(
-    job: CatalogueJob, stretch: YearStretch, device: torch.device
+    job: CatalogueJob, stretch: YearStretch, screen: ValueScreen, device: torch.device
 ) -> tuple[list[EventFinder], pd.DataFrame, RangeExceedance]:
     """Each realisation's storms, one row for each GCM year, and how far the GCM left its range."""
     manifest, times = job.manifest, stretch.reader.times
@@ -147,7 +154,7 @@ def _simulate(
     finders = [EventFinder(job.record, reference, times, stretch.years) for _ in keys]
     years, total = _describe_years(job, stretch), RangeExceedance()
     seen_times = model_times(stretch.reader, manifest)
-    reader = ForwardReader(stretch.reader, manifest.layout.coarse)
+    reader = ForwardReader(stretch.reader, manifest.layout.coarse, screen)
 
     for start, stop in _chunks(job, stretch):
         debiased = predictor.debias(reader.read, seen_times, start, stop, "full")
