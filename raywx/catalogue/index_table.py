@@ -8,15 +8,11 @@ import numpy as np
 import pandas as pd
 
 from raywx.catalogue.csv_input import numeric_column, read_csv_table
+from raywx.config.catalogue import YEAR_COLUMNS
 from raywx.errors import InputError, RaywxWarning
 from raywx.store.storage import Location
 
 KEYS = ("year", "source", "member")
-BUILT_IN_COLUMNS = (
-    *KEYS,
-    *("weight", "path", "realisation", "calendar_year", "calendar", "start", "end", "gcm_year"),
-    *("beyond_training", "outside_seasons", "events", "worst_severity", "total_severity"),
-)
 # Published index files mark missing values with these.
 _FILL_VALUES = (-99.9, -99.99, -999, -999.9, -9999)
 
@@ -42,7 +38,7 @@ def read_index_table(path: str | os.PathLike[str], taken: list[str]) -> pd.DataF
     if "year" not in names:
         raise InputError(f"{file}: needs a column `year`, but has {', '.join(names)}")
     table.columns = pd.Index(names)
-    used = {name.casefold() for name in (*BUILT_IN_COLUMNS, *taken)} - set(KEYS)
+    used = {name.casefold() for name in (*YEAR_COLUMNS, *taken)} - set(KEYS)
     for name in names:
         if name.casefold() in used:
             raise InputError(f"{file}: the column name {name!r} is already in use; rename it")

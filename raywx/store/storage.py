@@ -35,6 +35,7 @@ FORMATS = {
     "headers": 1,
     "catalogue": 1,
     "risk": 1,
+    "export": 1,
 }
 _S3_OPTIONS = {
     # Other processes write to the same folder, so a cached listing would be out of date.

@@ -1,6 +1,5 @@
 """The entry point of `raywx export`, and the record that it leaves beside the client's files."""
 
-import json
 import os
 import warnings
 from typing import Any, Literal
@@ -84,7 +83,7 @@ def export(
             "definition": store.definition.model_dump(),
             "provenance": store.record.provenance,
         }
-        (target / "export.json").write(f"{json.dumps(record, indent=1)}\n".encode())
+        (target / "export.json").write_record("export", record)
     return record
 
 
