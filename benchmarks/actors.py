@@ -1,4 +1,4 @@
-"""Step 1 on two shard actors against one, and the share of a step that the broadcast takes."""
+"""Step 1 on two shard actors against one, and the share of a step spent communicating."""
 
 import time
 from typing import Any

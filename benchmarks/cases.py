@@ -21,7 +21,11 @@ def synthetic_case(
     gcm: Climate = GCM,
     hours: int = 6,
 ) -> Config:
-    """A config over Western Europe. `steps` gives the lengths of train, test, reference, truth."""
+    """Write synthetic inputs, and return a config for them over Western Europe.
+
+    `steps` gives the lengths of the GCM's "train" and "test" members, and of the reference's
+    training ("reference") and test ("truth") periods.
+    """
     coarse, fine = levels
     write_weather(folder / "train.zarr", gcm, coarse, steps["train"], 1, hours)
     write_weather(folder / "test.zarr", gcm, coarse, steps["test"], 2, hours)
@@ -45,7 +49,7 @@ def synthetic_case(
 
 
 def fit_with_networks(config: Config) -> None:
-    """Fit both steps, and give every level networks: dropping any would flatter the speed."""
+    """Fit both steps, and give every level networks: dropping any would overstate the speed."""
     run(config, "step2")
     plan, variables = Plan.from_config(config), len(config.variables)
     specs: dict[Location, NetworkSpec] = {

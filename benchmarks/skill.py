@@ -14,7 +14,7 @@ from raywx.training.coordinator import train
 
 
 def time_to_skill(config: Config, budget: int) -> dict[str, Any]:
-    """Both train the same centers on the same warm actors, for `budget` steps with no early stop.
+    """Train both presets on the same centers and warm actors, for `budget` steps each.
 
     The clock runs from prepared data, so it counts the linear correction and loading the shards.
     """
@@ -37,7 +37,7 @@ def time_to_skill(config: Config, budget: int) -> dict[str, Any]:
             return points
 
         for preset in ("default", "paper"):
-            curve(preset, {"step1.steps": 1})  # imports and kernels, for both
+            curve(preset, {"step1.steps": 1})  # an untimed run loads imports and kernels
         paper = curve("paper", {})
         default = curve("default", {"step1.patience": config.step1.patience})
     slow, target = min(paper, key=lambda point: point[1])

@@ -20,7 +20,7 @@ PERIOD = 200
 
 
 def exposures(area: np.ndarray) -> np.ndarray:
-    """(point, portfolio)"""
+    """The exposure of each portfolio, as (point, portfolio)."""
     rng, values = np.random.default_rng(0), np.zeros((len(area), len(PORTFOLIOS)), np.float32)
     values[:, 0] = area
     for column, name in enumerate(PORTFOLIOS[1:], 1):

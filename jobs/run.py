@@ -1,4 +1,7 @@
-"""ray job submit -- python jobs/run.py [CONFIG] [key=value ...]"""
+"""ray job submit -- python jobs/run.py [CONFIG] [key=value ...]
+
+The work is done by `run` in raywx/pipeline/run.py.
+"""
 
 from raywx.cli.jobs import job
 

@@ -1,4 +1,7 @@
-"""ray job submit -- python jobs/step1.py [CONFIG] [key=value ...]"""
+"""ray job submit -- python jobs/step1.py [CONFIG] [key=value ...]
+
+The work is done by `step1` in raywx/pipeline/step1.py.
+"""
 
 from raywx.cli.jobs import job
 

@@ -1,4 +1,7 @@
-"""ray job submit -- python jobs/tune.py [CONFIG] [key=value ...]"""
+"""ray job submit -- python jobs/tune.py [CONFIG] [key=value ...]
+
+The work is done by `tune` in raywx/tuning/tune.py.
+"""
 
 from raywx.cli.jobs import job
 

@@ -9,7 +9,7 @@ import typer
 import raywx
 from raywx.cli.export import export
 from raywx.cli.risk import risk
-from raywx.cli.stages import STAGES, demo_config, do, file_config
+from raywx.cli.stages import STAGES, demo_config, file_config, run_stage
 from raywx.cli.subsample import subsample
 from raywx.progress import log
 
@@ -28,7 +28,7 @@ Overrides = Annotated[
 ]
 
 
-_SPARE = {"allow_extra_args": True}
+_EXTRA_ARGUMENTS = {"allow_extra_args": True}
 
 
 class Stage(enum.StrEnum):
@@ -36,7 +36,7 @@ class Stage(enum.StrEnum):
     full = "full"
 
 
-def _refuse_spare(context: typer.Context) -> None:
+def _refuse_extra_paths(context: typer.Context) -> None:
     if context.args:
         context.fail(f"{context.args[0]}: one path too many; put 'quotes' around a glob")
 
@@ -65,13 +65,13 @@ def demo(
     from raywx.cli.demo import with_long_run
 
     config = demo_config(out, overrides)
-    do("run", config)
+    run_stage("run", config)
     config = with_long_run(config)
-    do("catalogue", config)
+    run_stage("catalogue", config)
     risk(config.catalogue.out or config.run_dir)
 
 
-@app.command(context_settings=_SPARE)
+@app.command(context_settings=_EXTRA_ARGUMENTS)
 def init(
     context: typer.Context,
     gcm: Annotated[
@@ -92,7 +92,7 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented starting config for your files."""
-    _refuse_spare(context)
+    _refuse_extra_paths(context)
     from raywx.cli.init import init
 
     print(init(out, gcm, reference, variable or [], vertical_level))
@@ -115,7 +115,7 @@ def check(
 
 def _stage_command(stage: str) -> Callable[..., None]:
     def command(config: ConfigPath, overrides: Overrides = None) -> None:
-        do(stage, file_config(config, overrides))
+        run_stage(stage, file_config(config, overrides))
 
     return command
 
@@ -126,7 +126,7 @@ for _command in (risk, subsample, export):
     app.command()(_command)
 
 
-@app.command(context_settings=_SPARE)
+@app.command(context_settings=_EXTRA_ARGUMENTS)
 def apply(
     context: typer.Context,
     run_dir: RunDir,
@@ -141,14 +141,14 @@ def apply(
     ],
     stage: Annotated[Stage, typer.Option(help="Stop after Step 1, or do both steps.")] = Stage.full,
     seed: Annotated[
-        int | None, typer.Option(metavar="N", help="Of the noise. Default: the run's.")
+        int | None, typer.Option(metavar="N", help="The noise's seed. Default: the run's.")
     ] = None,
     device: Annotated[
         str | None, typer.Option(metavar="NAME", help="Such as cpu or cuda:1. Default: any GPU.")
     ] = None,
 ) -> None:
     """Apply a trained run to a new GCM run, without Ray. The same command resumes a Zarr."""
-    _refuse_spare(context)
+    _refuse_extra_paths(context)
     raywx.load(run_dir, device=device).apply(source, output, stage=stage.value, seed=seed)
     if seed is None and stage is Stage.full:
         log.info("used the run's seed; GCM runs of the same dates each need a --seed of their own")

@@ -1,4 +1,4 @@
-"""How a command meets signals, warnings and a user's mistakes."""
+"""How a command handles signals, warnings and a user's mistakes."""
 
 import logging
 import signal
@@ -13,7 +13,7 @@ from raywx.progress import log, show_log
 def guarded(work: Callable[[], object]) -> None:
     """Run `work` as a command: a user's mistake is one line and exit code 1, not a traceback."""
     show_log()
-    # `ray job stop` and most schedulers send SIGTERM; unwinding frees the run folder.
+    # `ray job stop` and most schedulers send SIGTERM; exiting normally releases the lock.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     # Zarr leaves its S3 sessions open at exit, which asyncio would report after the last line.
     logging.getLogger("asyncio").addFilter(

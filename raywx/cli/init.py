@@ -89,20 +89,20 @@ def init(
         source = Source(path=[Location.from_path(path).url for path in paths])
         try:
             # The level is for the files that have it: a reference may be at 10 m all the same.
-            records = open_source(source, variables, level=1, like=Conventions({}, vertical_level))
+            readers = open_source(source, variables, level=1, like=Conventions({}, vertical_level))
         except AbsentError as error:
             raise InputError(f"{error}, or choose other variables with --variable") from None
-        refuse_monthly(records[0])
+        refuse_monthly(readers[0])
         names = [spelled(path) for path in paths]
         entry: dict[str, object] = {"path": names if names[1:] else names[0]}
-        if records[0].conventions.vertical_level and records[0].conventions.found_at:
+        if readers[0].conventions.vertical_level and readers[0].conventions.found_at:
             entry["vertical_level"] = vertical_level
-        return entry, records
+        return entry, readers
 
     members = [
-        (entry | ({"member": record.member} if records[1:] else {}), record)
-        for entry, records in map(opened, gcm)
-        for record in records
+        (entry | ({"member": reader.member} if readers[1:] else {}), reader)
+        for entry, readers in map(opened, gcm)
+        for reader in readers
     ]
     if len(members) > 1:
         train, test = [entry for entry, _ in members[:-1]], [members[-1][0]]
@@ -116,7 +116,7 @@ def init(
             RaywxWarning,
             stacklevel=2,
         )
-    gcm_limit = min(record.band_limit for _, record in members)
+    gcm_limit = min(reader.band_limit for _, reader in members)
     fine = min(reference_record.band_limit.bit_length() - 1, _MOST_FINE)
     periods = _periods(reference_record)
     text = _TEMPLATE.format(
@@ -145,12 +145,12 @@ def _flow(value: object) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _periods(record: MemberReader) -> tuple[list[str], list[str]]:
+def _periods(reader: MemberReader) -> tuple[list[str], list[str]]:
     """Training and test periods: the last quarter is for testing, in whole years if possible."""
-    times: TimeAxis = record.times
+    times: TimeAxis = reader.times
     if len(times) < 2:
         raise InputError(
-            f"{record.name}: is too short: it holds a single time; give a longer record"
+            f"{reader.name}: is too short: it holds a single time; give a longer record"
         )
     cut = int(len(times) * (1 - _TEST_SHARE))
     years = np.flatnonzero(np.diff(times.year())) + 1

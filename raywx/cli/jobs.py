@@ -10,12 +10,12 @@ from typing import Annotated
 import typer
 
 from raywx.cli.guard import guarded
-from raywx.cli.stages import STAGES, demo_config, do, file_config
+from raywx.cli.stages import STAGES, demo_config, file_config, run_stage
 from raywx.progress import log
 
 
 def job(stage: str) -> None:
-    """The body of jobs/<stage>.py."""
+    """Run jobs/<stage>.py: read the config from the command line, and pass it to `run_stage`."""
 
     def command(
         arguments: Annotated[list[str] | None, typer.Argument(metavar="CONFIG key=value")] = None,
@@ -23,16 +23,17 @@ def job(stage: str) -> None:
         overrides = list(arguments or ())
         named = overrides and not re.match(r"[\w.]+=", overrides[0])
         if path := overrides.pop(0) if named else os.environ.get("RAYWX_CONFIG"):
-            do(stage, file_config(path, overrides))
+            run_stage(stage, file_config(path, overrides))
         else:
             log.info("no CONFIG and no $RAYWX_CONFIG: running on the demo's synthetic data")
             run_dir = os.path.join(tempfile.gettempdir(), f"raywx-demo-{getpass.getuser()}")
-            do(stage, demo_config(run_dir, overrides))
+            run_stage(stage, demo_config(run_dir, overrides))
 
     run_script(command, f"{STAGES[stage]} CONFIG defaults to $RAYWX_CONFIG, then to the demo.")
 
 
 def run_script(command: Callable[..., None], description: str) -> None:
+    """Run `command` as a script, with typer's parsing of arguments and raywx's error handling."""
     script = typer.Typer(
         add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
     )

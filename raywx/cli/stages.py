@@ -1,4 +1,4 @@
-"""What the commands and the job scripts share: getting a config, and doing a stage with it."""
+"""What the commands and the job scripts share: getting a config, and running a stage with it."""
 
 from typing import TYPE_CHECKING
 
@@ -20,13 +20,15 @@ STAGES = {
 
 
 def file_config(path: str, overrides: list[str] | None) -> "Config":
+    """Load a config file, with the command line's overrides."""
     from raywx.config.loading import load_config
     from raywx.execution.cluster import in_submitted_job
 
     return load_config(path, overrides or (), absolute_run_dir=in_submitted_job())
 
 
-def do(stage: str, config: "Config") -> None:
+def run_stage(stage: str, config: "Config") -> None:
+    """Run one of STAGES, after any earlier stages that are unfinished, and print its result."""
     try:
         if stage == "tune":
             from raywx.tuning.tune import tune
@@ -42,6 +44,7 @@ def do(stage: str, config: "Config") -> None:
 
 
 def demo_config(run_dir: str, overrides: list[str] | None) -> "Config":
+    """Return the demo's config, and make its synthetic data if that is missing."""
     from raywx.cli import demo
     from raywx.execution.cluster import in_submitted_job
 

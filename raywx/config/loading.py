@@ -68,13 +68,13 @@ def build_config(
         if origin.stored_by_0_1_0:
             values["defaults"] = "0.1.0"
         config = _build(values, changes, absolute_run_dir)
-        for problem in _unused_storage_options(config, ""):
-            log.warning("%s: %s", name, problem)
-        for problem in _unknown_swept_keys(config):
+        for message in _unused_storage_options(config, ""):
+            log.warning("%s: %s", name, message)
+        for message in _unknown_swept_keys(config):
             # Version 0.1.0 accepted these, and what it stored must keep loading.
             if config.defaults != "0.1.0":
-                raise ConfigError(problem)
-            log.warning("%s: %s", name, problem)
+                raise ConfigError(message)
+            log.warning("%s: %s", name, message)
         return config
 
 
@@ -94,8 +94,8 @@ def load_source(value: Any) -> Source:
             source = Source.model_validate(values)
         except ValidationError as error:
             raise ConfigError(f"source.{explain(error, Source)}") from None
-        if problem := next(_unused_storage_options(source, "source"), None):
-            log.warning("%s", problem)
+        if message := next(_unused_storage_options(source, "source"), None):
+            log.warning("%s", message)
         return source
 
 

@@ -23,9 +23,13 @@ def unknown_key(section: type[Section] | None, name: str, where: str) -> ConfigE
     key = f"{where}.{name}".lstrip(".")
     unnumbered = re.sub(r"\.\d+(?=\.)", "", key).lower()
 
-    own = difflib.get_close_matches(name.lower(), section.model_fields, 1, 0.85) if section else []
-    if own:
-        return ConfigError(f"{key}: unknown key; did you mean {f'{where}.{own[0]}'.lstrip('.')}?")
+    in_section = (
+        difflib.get_close_matches(name.lower(), section.model_fields, 1, 0.85) if section else []
+    )
+    if in_section:
+        return ConfigError(
+            f"{key}: unknown key; did you mean {f'{where}.{in_section[0]}'.lstrip('.')}?"
+        )
 
     def likeness(known: str) -> float:
         pairs = ((name.lower().rpartition(".")[2], known.rpartition(".")[2]), (unnumbered, known))

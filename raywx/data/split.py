@@ -75,12 +75,12 @@ def split_reference(times: TimeAxis, validation: np.ndarray | None, name: str) -
     """Split the reference's times. With no `validation` mask, periods across it are set aside."""
     everything = np.ones(len(times), bool)
     _require([times], [everything], _FEWEST_SEGMENTS, name, "training")
-    held = (
+    validating = (
         _blocks([times], [everything], _VALIDATION_SHARE)[0] if validation is None else validation
     )
-    _require([times], [~held], 2, name, "training")
-    _require([times], [held], 1, name, "validation")
-    return SplitMasks(times, ~held, held)
+    _require([times], [~validating], 2, name, "training")
+    _require([times], [validating], 1, name, "validation")
+    return SplitMasks(times, ~validating, validating)
 
 
 def split_gcm(
@@ -92,23 +92,25 @@ def split_gcm(
     what = "training" if seasons.share == 1 else "training (in the reference's seasons)"
     _require(train, usable, _FEWEST_SEGMENTS, name, what)
     if validation:
-        held = [seasons.cover(times) for times in validation]
-        _require(validation, held, 1, name, "validation")
+        validating = [seasons.cover(times) for times in validation]
+        _require(validation, validating, 1, name, "validation")
         return [SplitMasks(t, m, np.zeros_like(m)) for t, m in zip(train, usable, strict=True)] + [
-            SplitMasks(t, np.zeros_like(m), m) for t, m in zip(validation, held, strict=True)
+            SplitMasks(t, np.zeros_like(m), m) for t, m in zip(validation, validating, strict=True)
         ]
     # The GCM validates on the reference's days of the year, which keeps the season out of the
     # comparison. It gives those days up in every year only if the reference does not train on them.
     held_out = reference.times[reference.validation]
     same_days = Seasons.from_times(held_out)
-    held = [m & same_days.cover(times) for times, m in zip(train, usable, strict=True)]
-    rest = [m & ~h for m, h in zip(usable, held, strict=True)]
+    validating = [m & same_days.cover(times) for times, m in zip(train, usable, strict=True)]
+    rest = [m & ~h for m, h in zip(usable, validating, strict=True)]
     trained_too = Seasons.from_times(reference.times[reference.train]).cover(held_out).mean() > 0.5
-    if not _segments(train, held):
-        held = _blocks(train, usable, _VALIDATION_SHARE)
+    if not _segments(train, validating):
+        validating = _blocks(train, usable, _VALIDATION_SHARE)
     elif trained_too or _segments(train, rest) < 2:
-        held = _blocks(train, held, min(_VALIDATION_SHARE * seasons.share / same_days.share, 0.5))
-    return [SplitMasks(t, m & ~h, h) for t, m, h in zip(train, usable, held, strict=True)]
+        validating = _blocks(
+            train, validating, min(_VALIDATION_SHARE * seasons.share / same_days.share, 0.5)
+        )
+    return [SplitMasks(t, m & ~h, h) for t, m, h in zip(train, usable, validating, strict=True)]
 
 
 def _blocks(axes: list[TimeAxis], masks: list[np.ndarray], share: float) -> list[np.ndarray]:
@@ -130,11 +132,11 @@ def _blocks(axes: list[TimeAxis], masks: list[np.ndarray], share: float) -> list
     phases = [times.year_phase() for times in axes]
     blocks.sort(key=lambda block: phases[block[0]][block[1]])
     count = int(np.ceil(share * len(blocks) - 1e-9))
-    held = [np.zeros(len(times), bool) for times in axes]
+    validating = [np.zeros(len(times), bool) for times in axes]
     for i in range(count):
         member, start = blocks[int((i + 0.5) * len(blocks) / count)]
-        held[member][start : start + size] = True
-    return held
+        validating[member][start : start + size] = True
+    return validating
 
 
 def _segments(axes: list[TimeAxis], masks: list[np.ndarray]) -> int:

@@ -80,9 +80,9 @@ def _finding(
 ) -> dict[str, Any]:
     """raywx against whichever of the candidate rows has the lowest error in this score."""
     row = min(candidates, key=lambda name: rows[name][score]["value"] or 0)
-    own, theirs, difference = rows["raywx"][score], rows[row][score], differences[row][score]
+    ours, theirs, difference = rows["raywx"][score], rows[row][score], differences[row][score]
     outcome = "cannot tell"
-    if not own["short"] and difference["low"] is not None:
+    if not ours["short"] and difference["low"] is not None:
         if difference["high"] < 0:
             outcome = "better"
         elif difference["low"] > 0:
@@ -90,9 +90,9 @@ def _finding(
     return {
         "outcome": outcome,
         "row": row,
-        "ratio": own["value"] / theirs["value"] if theirs["value"] else None,
+        "ratio": ours["value"] / theirs["value"] if theirs["value"] else None,
         "difference": difference,
-        "short": own["short"],
+        "short": ours["short"],
     }
 
 

@@ -28,7 +28,7 @@ def open_gcm(
     Raises:
         InputError: If the input is unusable, or does not fit the model.
     """
-    records = open_source(
+    readers = open_source(
         source,
         list(manifest.variables),
         level=manifest.coarse_level,
@@ -37,36 +37,36 @@ def open_gcm(
         find_files=find_files,
     )
     chosen = isinstance(source, Source) and source.vertical_level is not None
-    for record in records:
-        if "raywx_stage" in record.attrs:
+    for reader in readers:
+        if "raywx_stage" in reader.attrs:
             raise InputError(
-                f"{record.name}: is raywx's own output, and would be corrected twice; pass the "
+                f"{reader.name}: is raywx's own output, and would be corrected twice; pass the "
                 "GCM run itself, since `downscale` does both steps"
             )
-        refuse_monthly(record)
-        if len(record.times) > 1 and record.times.step != manifest.step_seconds:
+        refuse_monthly(reader)
+        if len(reader.times) > 1 and reader.times.step != manifest.step_seconds:
             raise InputError(
-                f"{record.name}: has a time step of {duration_label(record.times.step)}, but the "
+                f"{reader.name}: has a time step of {duration_label(reader.times.step)}, but the "
                 f"model was trained on {duration_label(manifest.step_seconds)}; "
                 "give it data of that step"
             )
-        record.conventions.check_cells(record.name, manifest.gcm, "the training GCM")
+        reader.conventions.check_cells(reader.name, manifest.gcm, "the training GCM")
         if not chosen:
-            record.conventions.check_levels(
-                record.name, manifest.gcm, "the training GCM", alike=True
+            reader.conventions.check_levels(
+                reader.name, manifest.gcm, "the training GCM", alike=True
             )
-    return records
+    return readers
 
 
-def model_times(record: MemberReader, manifest: Manifest) -> TimeAxis:
+def model_times(reader: MemberReader, manifest: Manifest) -> TimeAxis:
     """The times at which the model sees an input.
 
     The model reads the time of day, so daily data must have the hour on which it was trained.
     """
-    times = record.times
+    times = reader.times
     if len(times) == 1 and manifest.gcm.day_lead is not None:
-        cell = next(iter(record.conventions.cells.values()))
+        cell = next(iter(reader.conventions.cells.values()))
         lead = cell.day_lead(int(times.seconds[0]))
-        record = replace(record, conventions=replace(record.conventions, day_lead=lead))
-    seconds = record.stamped_like(manifest.gcm).times.seconds
+        reader = replace(reader, conventions=replace(reader.conventions, day_lead=lead))
+    seconds = reader.stamped_like(manifest.gcm).times.seconds
     return TimeAxis(seconds, times.calendar, manifest.step_seconds)

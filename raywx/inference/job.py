@@ -20,48 +20,60 @@ from raywx.store.storage import Location
 from raywx.store.streaming import ForwardReader
 
 Output = ZarrOutput | NetcdfOutput | MemoryOutput
-# The share of an input that is checked before anything is written. All is checked as it is read.
+# The share of an input that is checked before writing starts. The rest is checked when read.
 _PREVIEW_SHARE = 0.02
 
 
 class InferenceJob:
+    """Applies a model to a GCM run, and writes the fields to memory or to files.
+
+    Args:
+        predictor: The trained model.
+        readers: The run's members.
+        stage: "debiased" for Step 1 alone, or "full" for both steps.
+        seed: The seed of the noise.
+        baseline: The training GCM's typical values, against which the input's are checked.
+    """
+
     def __init__(
         self,
         predictor: Predictor,
-        records: list[MemberReader],
+        readers: list[MemberReader],
         stage: Stage,
         seed: int,
         baseline: Baseline,
     ) -> None:
-        self._predictor, self._records, self._stage, self._seed = predictor, records, stage, seed
+        self._predictor, self._readers, self._stage, self._seed = predictor, readers, stage, seed
         manifest = predictor.manifest
-        # A single time has no step of its own.
+        # An input of a single time has no time step, so every axis takes the model's.
         self._times = [
-            TimeAxis(r.times.seconds, r.times.calendar, manifest.step_seconds) for r in records
+            TimeAxis(r.times.seconds, r.times.calendar, manifest.step_seconds) for r in readers
         ]
-        axis = common_axis(self._times, [record.name for record in records])
-        members = [record.member or 0 for record in records]
-        self._product = manifest.product(stage, axis, members, range(seed, seed + 1), records)
+        axis = common_axis(self._times, [reader.name for reader in readers])
+        members = [reader.member or 0 for reader in readers]
+        self._product = manifest.product(stage, axis, members, range(seed, seed + 1), readers)
         self._done, self._excess = 0, RangeExceedance()
         self._baseline = baseline
         # By member, the faults in the values that were read before an interruption.
         self._faults: dict[int, list[Fault]] = {}
 
     def to_dataset(self) -> xr.Dataset:
+        """Compute the whole output in memory."""
         output = MemoryOutput(self._product)
         output.create()
         self._warn(self._fill(output, None))
         return output.dataset
 
     def to_files(self, target: Location) -> None:
-        files = [Location.from_path(file) for record in self._records for file in record.files]
+        """Write a NetCDF file or a Zarr store, by `target`'s name. An unfinished store resumes."""
+        files = [Location.from_path(file) for reader in self._readers for file in reader.files]
         for file in files:
             if file.holds(target) or target.holds(file):
                 raise StorageError(
                     f"{target}: would overwrite the input {file}; name another output"
                 )
         product, netcdf = self._product, target.name.lower().endswith((".nc", ".nc4"))
-        inputs = [record.fingerprint for record in self._records]
+        inputs = [reader.fingerprint for reader in self._readers]
         key = key_of(inputs, product.attributes, product.members, product.chunks)
         marker = ResumeMarker(target, key)
         self._done, self._excess, self._faults = marker.read()
@@ -77,7 +89,7 @@ class InferenceJob:
                 output.create()
             messages = self._fill(output, None if netcdf else marker)
         except BaseException as error:
-            # A faulty local file has to change, and then nothing could be resumed.
+            # Fixing a local input changes its fingerprint, so this output could not be resumed.
             faulty = isinstance(error, InputError) and all(file.is_local for file in files)
             if faulty or netcdf or not self._done:
                 output.discard()
@@ -86,33 +98,33 @@ class InferenceJob:
             marker.remove()
         self._warn(messages)
 
-    def _screen(self, record: MemberReader) -> ValueScreen:
-        return ValueScreen(record, self._predictor.manifest.coarse_level, self._baseline)
+    def _screen(self, reader: MemberReader) -> ValueScreen:
+        return ValueScreen(reader, self._predictor.manifest.coarse_level, self._baseline)
 
     def _preview(self) -> None:
         """Refuse an input if a sample shows that its values are wrong."""
-        for record in self._records:
-            screen = self._screen(record)
-            for _ in screen.read(sample(record, _PREVIEW_SHARE)):
+        for reader in self._readers:
+            screen = self._screen(reader)
+            for _ in screen.read(sample(reader, _PREVIEW_SHARE)):
                 pass
             screen.check()
 
     def _fill(self, output: Output, marker: ResumeMarker | None) -> list[str]:
-        """Write the chunks that are not yet done, and finish. Gives the warnings."""
+        """Write the chunks that are not yet done, finish the output, and return the warnings."""
         predictor, stage, reached = self._predictor, self._stage, 0
-        doubts: list[str] = []
+        value_warnings: list[str] = []
         with progress("apply", sum(map(len, self._times)), self._done) as advance:
-            for row, (record, times) in enumerate(zip(self._records, self._times, strict=True)):
-                screen, earlier = self._screen(record), self._faults.get(row, [])
-                reader = ForwardReader(record, predictor.manifest.layout.coarse, screen)
-                seen = model_times(record, predictor.manifest)
+            for row, (reader, times) in enumerate(zip(self._readers, self._times, strict=True)):
+                screen, earlier = self._screen(reader), self._faults.get(row, [])
+                coefficients = ForwardReader(reader, predictor.manifest.layout.coarse, screen)
+                seen = model_times(reader, predictor.manifest)
                 for start, stop, places in self._product.pieces(times):
                     reached += stop - start
                     if reached <= self._done:
                         continue
-                    stretch = predictor.debias(reader.read, seen, start, stop, stage)
+                    stretch = predictor.debias(coefficients.read, seen, start, stop, stage)
                     (fields,) = predictor.outputs(
-                        stretch, stage, [(self._seed, record.member or 0)]
+                        stretch, stage, [(self._seed, reader.member or 0)]
                     )
                     output.write(row, places, fields)
                     self._done, self._excess = reached, self._excess + predictor.excess(stretch)
@@ -121,13 +133,13 @@ class InferenceJob:
                         marker.write(self._done, self._excess, self._faults)
                     advance(reached, "")
                 self._faults[row] = distinct([*earlier, *screen.faults()])
-                doubts += judge(self._faults[row])
+                value_warnings += judge(self._faults[row])
         messages, attributes = caveats(predictor.manifest, self._times, self._excess)
-        doubts = list(dict.fromkeys(doubts))
-        if doubts:
-            attributes["raywx_warnings"] = "\n".join([*doubts, *messages])
+        value_warnings = list(dict.fromkeys(value_warnings))
+        if value_warnings:
+            attributes["raywx_warnings"] = "\n".join([*value_warnings, *messages])
         output.finish(attributes)
-        return [*doubts, *(f"{self._records[0].name}: {message}" for message in messages)]
+        return [*value_warnings, *(f"{self._readers[0].name}: {message}" for message in messages)]
 
     def _warn(self, messages: list[str]) -> None:
         for message in messages:

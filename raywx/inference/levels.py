@@ -27,14 +27,14 @@ class LevelVariance:
     first: np.ndarray
 
     @classmethod
-    def of_reference(cls, predictor: Predictor, store: WaveletStore) -> "LevelVariance":
+    def from_reference(cls, predictor: Predictor, store: WaveletStore) -> "LevelVariance":
         pieces = spread(
             store.times, np.ones(len(store.times), bool), predictor.manifest.chunk_steps, _STEPS
         )
         return cls._accumulate(predictor, (store.read(slice(None), *piece) for piece in pieces))
 
     @classmethod
-    def of_model(
+    def from_model(
         cls, predictor: Predictor, members: Sequence[tuple[WaveletStore, np.ndarray, Key]]
     ) -> "LevelVariance":
         """From GCM members, each with a mask of the times to use and a key for its noise."""

@@ -34,6 +34,8 @@ _DESCRIPTIONS = {
 
 
 class Manifest(BaseModel):
+    """The contents of model.json. Its field names are that file's keys."""
+
     variables: dict[str, dict[str, str]]  # name to attributes, with units
     step_seconds: int
     coarse_level: int
@@ -47,13 +49,13 @@ class Manifest(BaseModel):
     step1: Step1
     step2: Step2
     gcm: Conventions  # of the first training member
-    # The folders, from the run's root, of as many PARTS as exist.
+    # The folder of each of PARTS that has been fitted, relative to the run folder.
     parts: dict[str, str]
 
     @classmethod
     def read(cls, run: Location) -> "Manifest":
-        record = run / "model.json"
-        if not record.exists():
+        file = run / "model.json"
+        if not file.exists():
             places = [run / PREVIOUS / name for name in (run / PREVIOUS).names()]
             earlier = [str(place) for place in places if (place / "model.json").exists()]
             raise StorageError(
@@ -62,9 +64,9 @@ class Manifest(BaseModel):
                 + (f", or an earlier config's model: {', '.join(earlier)}" if earlier else "")
             )
         try:
-            return cls.model_validate(record.read_record("model"))
+            return cls.model_validate(file.read_record("model"))
         except ValidationError as error:
-            raise record.damaged(error.errors()[0]["msg"]) from None
+            raise file.damaged(error.errors()[0]["msg"]) from None
 
     def write(self, run: Location) -> None:
         (run / "model.json").write_record("model", self.model_dump(mode="json"))
@@ -98,7 +100,7 @@ class Manifest(BaseModel):
 
     @property
     def chunk_steps(self) -> int:
-        """Times generated at once: many, for speed, while the working arrays stay small."""
+        """How many times to generate at once: as many as keep the working arrays small."""
         width = max(len(self.layout), self.points) * len(self.outputs)
         return int(np.clip(_WORKING_VALUES // width // 32 * 32, 32, 1024))
 
@@ -111,7 +113,16 @@ class Manifest(BaseModel):
         sources: Sequence[MemberReader],
         chunk_steps: int | None = None,
     ) -> Product:
-        """An output for the GCM's `sources`, which `members` numbers."""
+        """Describe an output's axes, variables and attributes.
+
+        Args:
+            stage: Which output it is.
+            times: Its time axis.
+            members: The number of each GCM member.
+            seeds: One seed for each realisation. A debiased output has no noise, and ignores them.
+            sources: The GCM members, which the attributes name.
+            chunk_steps: The times in a stored chunk. The default is `self.chunk_steps`.
+        """
         last = self.coarse_level if stage == "debiased" else self.fine_level
         line = f"raywx {raywx.__version__}: {stage} fields, wavelet levels 1 to {last}"
         kept = {key: value for key, value in sources[0].attrs.items() if isinstance(value, str)}
@@ -119,7 +130,7 @@ class Manifest(BaseModel):
             **{f"gcm_{key}": value for key, value in kept.items() if key != "history"},
             "Conventions": "CF-1.10",
             "history": f"{kept['history']}\n{line}" if "history" in kept else line,
-            "raywx_inputs": "\n".join(record.name for record in sources),
+            "raywx_inputs": "\n".join(reader.name for reader in sources),
             "raywx_stage": stage,
             "raywx_model": self.parts[stage].rpartition("/")[2],
             "raywx_format": FORMATS["output"],

@@ -124,8 +124,8 @@ class Model:
             RaywxError: If the input is unusable, or the output exists already.
         """
         seed = self._checked(stage, seed)
-        records = open_gcm(load_source(source), self._manifest)
-        job = InferenceJob(self._predictor, records, stage, seed, self._baseline)
+        readers = open_gcm(load_source(source), self._manifest)
+        job = InferenceJob(self._predictor, readers, stage, seed, self._baseline)
         job.to_files(Location.from_path(output))
 
     @cached_property
@@ -138,8 +138,8 @@ class Model:
                 f"expected an xarray Dataset, not {type(ds).__name__}; for files, use `apply`"
             )
         seed = self._checked(stage, seed)
-        records = open_gcm(ds, self._manifest)
-        return InferenceJob(self._predictor, records, stage, seed, self._baseline).to_dataset()
+        readers = open_gcm(ds, self._manifest)
+        return InferenceJob(self._predictor, readers, stage, seed, self._baseline).to_dataset()
 
     def _checked(self, stage: str, seed: int | None) -> int:
         if stage not in ("debiased", "full"):

@@ -10,7 +10,12 @@ from raywx.store.storage import Location
 
 @dataclass(frozen=True)
 class ResumeMarker:
-    """`key` is a hash of all that the output depends on. Only an unfinished store has a mark."""
+    """The file unfinished.json in an output store. It is removed when the store is complete.
+
+    Attributes:
+        store: The output.
+        key: A hash of all that the output depends on.
+    """
 
     store: Location
     key: str
@@ -20,10 +25,14 @@ class ResumeMarker:
         return self.store / "unfinished.json"
 
     def read(self) -> tuple[int, RangeExceedance, dict[int, list[Fault]]]:
-        """The times written so far over all members, their excess, and each member's faults.
+        """Read how far an earlier attempt came.
+
+        Returns:
+            The number of times written over all members, how far they went beyond the training
+            range, and the faults found in each member's values.
 
         Raises:
-            StorageError: If the store exists and is not this work's.
+            StorageError: If the store is complete, or is from another input, model or seed.
         """
         if not self.store.exists():
             return 0, RangeExceedance(), {}

@@ -24,7 +24,7 @@ from raywx.store.wavelets import WaveletStore, center_chunks
 from raywx.training.tasks import Member
 
 _SAMPLE_VALUES, _SAMPLE_STEPS = 2**30, (1460, 29_200)
-_LEVEL_GAINS = 0.5, 2.0  # a level that needs more differs too much for a factor to fix it
+_LEVEL_GAINS = 0.5, 2.0  # limits on a wavelet level's factor; a larger error is not one of scale
 _TRAINING_MEMBER = 2**32  # added to a member's number, so that no output repeats this noise
 
 
@@ -43,7 +43,7 @@ class _Sample:
 
 
 def sample_steps(manifest: Manifest) -> int:
-    """Times sampled from the GCM and from the reference: ten 3-hourly years, or fewer if large."""
+    """How many times to sample from each side: ten 3-hourly years, or fewer on a large grid."""
     return int(np.clip(_SAMPLE_VALUES // (manifest.points * len(manifest.outputs)), *_SAMPLE_STEPS))
 
 
@@ -85,11 +85,11 @@ def _fit_stage(plan: Plan, pool: WorkerPool, stage: Stage) -> None:
             items,
         )
         fit = partial(_fit, manifest.step1.harmonics, samples)
-        drafts = pool.map(f"{stage} calibration, fit", fit, center_chunks(manifest.points))
+        estimates = pool.map(f"{stage} calibration, fit", fit, center_chunks(manifest.points))
         lat, lon = manifest.grid
         width = NEIGHBORHOOD * ring_spacing(manifest.coarse_level) / manifest.resolution
         average = on_grids([((len(lat), len(lon)), width, manifest.region.width == 360)])
-        write_fitted(folder, "calibration", Calibration.from_estimate(join(drafts), average))
+        write_fitted(folder, "calibration", Calibration.from_estimate(join(estimates), average))
 
 
 def _samples(plan: Plan, manifest: Manifest, stage: Stage) -> list[_Sample]:
@@ -142,9 +142,9 @@ def _level_variance(plan: Plan, of_reference: bool, device: torch.device) -> np.
         (m.store, m.roles.both, (seed, _TRAINING_MEMBER + i)) for i, m in enumerate(plan.gcm, 1)
     ]
     sizes = (
-        LevelVariance.of_reference(predictor, plan.reference.store)
+        LevelVariance.from_reference(predictor, plan.reference.store)
         if of_reference
-        else LevelVariance.of_model(predictor, members)
+        else LevelVariance.from_model(predictor, members)
     )
     return sizes.variance.mean(1)[:, : len(plan.config.variables)]
 

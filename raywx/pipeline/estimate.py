@@ -68,8 +68,8 @@ def need(batcher: WindowBatcher, truth: int, shards: int, block: float) -> Need:
     shared = spec.settings.share_weights
 
     def memory(shard: int) -> float:
-        own = partition.owned(shard)
-        count, loaded = own.stop - own.start, len(spec.needs(own))
+        owned = partition.owned(shard)
+        count, loaded = owned.stop - owned.start, len(spec.needs(owned))
         near = count + len(partition.imports(shard))
         inputs = loaded * (
             train.index.size * (1 + sampled / batcher.batches_in_an_epoch) + validation.index.size
@@ -116,14 +116,14 @@ def storage(plan: Plan, trainings: list[Need]) -> dict[str, int]:
     """Bytes in the finished run folder."""
     inputs, layout, manifest = plan.inputs, plan.layout, plan.manifest()
     variables, channels = len(manifest.variables), len(manifest.outputs)
-    coarse = sum(len(record.times) for record in [*inputs.gcm, *inputs.gcm_test]) * len(
+    coarse = sum(len(reader.times) for reader in [*inputs.gcm, *inputs.gcm_test]) * len(
         layout.coarse
     )
     fine = (
         len(inputs.reference.times)
         + len(inputs.reference_test.times if inputs.reference_test else ())
     ) * len(layout)
-    fields = sum(len(record.times) for record in inputs.gcm_test) * (
+    fields = sum(len(reader.times) for reader in inputs.gcm_test) * (
         1 + plan.config.output.realisations
     )
     noise = sum(
@@ -144,7 +144,7 @@ def objects(plan: Plan) -> dict[str, int]:
     prepared = {store.location: store.object_count() for _, _, store in stores(plan, True)}
     manifest, output = plan.manifest(), plan.config.output
     steps = output.chunk_steps or manifest.chunk_steps
-    chunks = sum(math.ceil(len(record.times) / steps) for record in plan.inputs.gcm_test)
+    chunks = sum(math.ceil(len(reader.times) / steps) for reader in plan.inputs.gcm_test)
     return {
         "wavelet stores": sum(prepared.values()),
         "outputs": chunks * len(manifest.outputs) * (1 + output.realisations),
@@ -152,7 +152,7 @@ def objects(plan: Plan) -> dict[str, int]:
 
 
 def s3_warnings(plan: Plan, trainings: list[Need]) -> list[str]:
-    """What would make a run on a cluster fail or crawl. Its nodes' sizes are not known here."""
+    """Warnings of what may make a run fail or be slow on a cluster, whatever its nodes' sizes."""
     warnings = []
     if (weights := sum(one.weights for one in trainings)) > _LARGE_WEIGHTS:
         warnings.append(

@@ -82,7 +82,7 @@ def gather(plan: Plan) -> EvaluationData:
         for line in root["attributes"].get("raywx_warnings", "").splitlines()
     ]
     if any(
-        "synthetic" in str(record.attrs.get("source", "")).lower() for record in plan.inputs.records
+        "synthetic" in str(member.attrs.get("source", "")).lower() for member in plan.inputs.records
     ):
         notes.insert(
             0,
@@ -113,7 +113,7 @@ def gather(plan: Plan) -> EvaluationData:
 
 
 class _FieldReader:
-    """Reads records onto the output grid. `shortened` says whether any was cut to fit memory."""
+    """Reads data sets onto the output grid. `shortened` says whether any was cut to fit memory."""
 
     def __init__(self, plan: Plan, predictor: Predictor) -> None:
         assert plan.inputs.reference_test
@@ -147,23 +147,23 @@ class _FieldReader:
         ]
         return Fields(np.concatenate(parts), store.times[:count])
 
-    def _gcm(self, records: list[MemberReader], stage: Stage) -> list[Fields]:
+    def _gcm(self, readers: list[MemberReader], stage: Stage) -> list[Fields]:
         """Read the GCM from its files, because its wavelet stores lack the finer scales."""
         manifest, members = self._manifest, []
         top = 2 ** (manifest.fine_level if stage == "full" else manifest.coarse_level)
-        for record, count in zip(
-            records, self._counts([len(r.times) for r in records]), strict=False
+        for reader, count in zip(
+            readers, self._counts([len(r.times) for r in readers]), strict=False
         ):
-            limit, parts = min(top, record.band_limit), []
+            limit, parts = min(top, reader.band_limit), []
             gain = cutoff(np.arange(limit) / top)[harmonics.degrees(limit)]
-            for batch in record.harmonics(0, count, limit):
+            for batch in reader.harmonics(0, count, limit):
                 fields = harmonics.synthesize(batch * gain, *manifest.grid)
                 if sources := manifest.wind_sources:
                     vorticity, divergence = (batch[:, i] * gain for i in sources)
                     u, v = harmonics.synthesize_winds(vorticity, divergence, *manifest.grid)
                     fields = with_speed(np.concatenate([fields, u[:, None], v[:, None]], axis=1))
                 parts.append(fields.astype(np.float32))
-            members.append(Fields(np.concatenate(parts), record.times[:count]))
+            members.append(Fields(np.concatenate(parts), reader.times[:count]))
         return members
 
     def stage_fields(self, stage: Stage) -> StageFields:
@@ -214,8 +214,8 @@ class _FieldReader:
         mask = Seasons.from_times(self._test.times).cover(store.times)
         member = store, mask | (mask.sum() < 2), (self._manifest.seed, 0)
         both = (
-            LevelVariance.of_reference(self._predictor, self._test),
-            LevelVariance.of_model(self._predictor, [member]),
+            LevelVariance.from_reference(self._predictor, self._test),
+            LevelVariance.from_model(self._predictor, [member]),
         )
         spreads = [np.sqrt(sizes.variance, dtype=np.float32) for sizes in both]
         snapshots = [sizes.first for sizes in both]

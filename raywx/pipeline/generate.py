@@ -23,7 +23,9 @@ STAGES: tuple[Stage, ...] = ("debiased", "full")
 
 
 @dataclass(frozen=True)
-class _Job:
+class _GenerateJob:
+    """What a worker needs to write any chunk of the outputs."""
+
     root: Location
     manifest: Manifest
     stores: list[WaveletStore]
@@ -33,12 +35,12 @@ class _Job:
 
 def planned_outputs(plan: Plan) -> dict[Stage, ZarrOutput]:
     """The run's two outputs, whether or not they are written yet."""
-    config, records = plan.config, plan.inputs.gcm_test
-    if not records:
+    config, readers = plan.config, plan.inputs.gcm_test
+    if not readers:
         raise ConfigError("gcm.test is empty, so there is nothing to generate; list a member there")
-    times = common_axis([r.times for r in records], [r.name for r in records])
+    times = common_axis([r.times for r in readers], [r.name for r in readers])
     seeds = range(config.seed, config.seed + config.output.realisations)
-    described = times, range(len(records)), seeds, records, config.output.chunk_steps
+    described = times, range(len(readers)), seeds, readers, config.output.chunk_steps
     return {
         stage: ZarrOutput(
             plan.root / f"output/{stage}.zarr", plan.manifest().product(stage, *described)
@@ -49,7 +51,7 @@ def planned_outputs(plan: Plan) -> dict[Stage, ZarrOutput]:
 
 def generate(plan: Plan, pool: WorkerPool) -> None:
     """Write the outputs that the run folder lacks, going on from the last finished chunks."""
-    folder, records = RunFolder(plan.root), plan.inputs.gcm_test
+    folder, readers = RunFolder(plan.root), plan.inputs.gcm_test
     outputs = {
         s: out for s, out in planned_outputs(plan).items() if not folder.has(f"output/{s}.zarr")
     }
@@ -70,14 +72,14 @@ def generate(plan: Plan, pool: WorkerPool) -> None:
         (marks / "begun").write(b"")
 
     manifest = plan.manifest()
-    stores = [plan.store(record, plan.layout.coarse) for record in records]
+    stores = [plan.store(reader, plan.layout.coarse) for reader in readers]
     written = set(marks.names())
     pieces = [
         (member, start, stop)
-        for member, record in enumerate(records)
-        for start, stop, _ in product.pieces(record.times)
+        for member, reader in enumerate(readers)
+        for start, stop, _ in product.pieces(reader.times)
     ]
-    job = _Job(plan.root, manifest, stores, outputs, marks)
+    job = _GenerateJob(plan.root, manifest, stores, outputs, marks)
     found = pool.map(
         "generate", partial(_write, job), [p for p in pieces if _mark(p) not in written]
     )
@@ -88,7 +90,7 @@ def generate(plan: Plan, pool: WorkerPool) -> None:
     ]
 
     messages, attributes = caveats(
-        manifest, [record.times for record in records], sum(found, RangeExceedance())
+        manifest, [reader.times for reader in readers], sum(found, RangeExceedance())
     )
     for message in messages:
         log.warning("%s", message)
@@ -107,7 +109,7 @@ def _mark(piece: tuple[int, int, int]) -> str:
     return "{}-{}-{}.json".format(*piece)
 
 
-def _write(job: _Job, piece: tuple[int, int, int], device: torch.device) -> RangeExceedance:
+def _write(job: _GenerateJob, piece: tuple[int, int, int], device: torch.device) -> RangeExceedance:
     member, start, stop = piece
     predictor, store = open_predictor(job.root, job.manifest, device), job.stores[member]
     stretch = predictor.debias(partial(store.read, slice(None)), store.times, start, stop, "full")

@@ -46,22 +46,22 @@ def open_inputs(config: Config, find_files: FileFinder = list_files) -> Inputs:
     """
     reference, train, validation, test = _open_sources(config, find_files)
     first, aggregate = train[0], config.reference.aggregate
-    for record in [*train, *validation, *test]:
-        _check_member(record, first)
+    for reader in [*train, *validation, *test]:
+        _check_member(reader, first)
     train, validation, test = (
-        [_on_days_of(first, record, aggregate) for record in records]
-        for records in (train, validation, test)
+        [_on_days_of(first, reader, aggregate) for reader in readers]
+        for readers in (train, validation, test)
     )
     first.conventions.check_levels(first.name, reference.conventions, "the reference", alike=False)
     _refuse_overlap({"train": train, "validation": validation, "test": test})
     if test:
-        common_axis([record.times for record in test], [record.name for record in test])
+        common_axis([reader.times for reader in test], [reader.name for reader in test])
 
     reference = match_reference(reference, first, aggregate)
     fitted, held_out, scored = (
         _within(reference, config, role) for role in ("train", "validation", "test")
     )
-    # A GCM of some seasons is compared with the reference in those alone, as is the converse.
+    # If the GCM covers only some seasons, the reference is restricted to those.
     used = (fitted | held_out) & Seasons.from_times(*(r.times for r in train)).cover(
         reference.times
     )
@@ -74,7 +74,7 @@ def open_inputs(config: Config, find_files: FileFinder = list_files) -> Inputs:
         if used[fitted].all()
         else f"{reference.name}, in the seasons of {first.name}",
     )
-    axes = [record.times for record in train], [record.times for record in validation]
+    axes = [reader.times for reader in train], [reader.times for reader in validation]
     gcm_roles = split_gcm(
         *axes, roles, first.name + (" and the other members" if train[1:] else "")
     )
@@ -122,34 +122,34 @@ def _open_gcm(
     return open_source(source, config.variables, level=level, units=units, find_files=find_files)
 
 
-def _check_member(record: MemberReader, first: MemberReader) -> None:
-    refuse_monthly(record)
-    record.conventions.check_levels(record.name, first.conventions, first.name, alike=True)
-    if len(record.times) < 2:
+def _check_member(reader: MemberReader, first: MemberReader) -> None:
+    refuse_monthly(reader)
+    reader.conventions.check_levels(reader.name, first.conventions, first.name, alike=True)
+    if len(reader.times) < 2:
         raise InputError(
-            f"{record.name}: is too short: it holds a single time; give a longer record"
+            f"{reader.name}: is too short: it holds a single time; give a longer record"
         )
-    if record.times.step != first.times.step:
+    if reader.times.step != first.times.step:
         raise InputError(
-            f"{record.name}: has a time step of {duration_label(record.times.step)}, but "
+            f"{reader.name}: has a time step of {duration_label(reader.times.step)}, but "
             f"{first.name} has {duration_label(first.times.step)}; give members of one step"
         )
-    record.conventions.check_cells(record.name, first.conventions, first.name)
+    reader.conventions.check_cells(reader.name, first.conventions, first.name)
 
 
-def _on_days_of(first: MemberReader, record: MemberReader, aggregate: bool) -> MemberReader:
+def _on_days_of(first: MemberReader, reader: MemberReader, aggregate: bool) -> MemberReader:
     """Give a daily member the first one's time of day, or it would be fitted as a daily cycle."""
-    moved = record.stamped_like(first.conventions)
-    if moved is record or record.conventions.has_snapshots:
-        return record
+    moved = reader.stamped_like(first.conventions)
+    if moved is reader or reader.conventions.has_snapshots:
+        return reader
     if not aggregate:
         warnings.warn(
-            f"{record.name}: its days are stamped at another hour than those of {first.name}; "
+            f"{reader.name}: its days are stamped at another hour than those of {first.name}; "
             "set `reference.aggregate: true` to take them as the same days",
             RaywxWarning,
             stacklevel=2,
         )
-    return moved if aggregate else record
+    return moved if aggregate else reader
 
 
 def _within(reference: MemberReader, config: Config, role: str) -> np.ndarray:
@@ -167,17 +167,17 @@ def _within(reference: MemberReader, config: Config, role: str) -> np.ndarray:
 
 def _refuse_overlap(roles: dict[str, list[MemberReader]]) -> None:
     """Members may share dates, but the same weather may not have two roles."""
-    labelled = [(role, record) for role, records in roles.items() for record in records]
-    for i, (role, record) in enumerate(labelled):
+    labelled = [(role, reader) for role, readers in roles.items() for reader in readers]
+    for i, (role, reader) in enumerate(labelled):
         for other_role, other in labelled[:i]:
             same = (
                 role != other_role
-                and record.member == other.member
-                and set(record.files) & set(other.files)
+                and reader.member == other.member
+                and set(reader.files) & set(other.files)
             )
-            if same and (shared := np.isin(record.times.seconds, other.times.seconds)).any():
+            if same and (shared := np.isin(reader.times.seconds, other.times.seconds)).any():
                 raise InputError(
-                    f"{record.name}: gcm.{other_role} and gcm.{role} overlap, from "
-                    f"{record.times.label(int(shared.argmax()))} on; "
+                    f"{reader.name}: gcm.{other_role} and gcm.{role} overlap, from "
+                    f"{reader.times.label(int(shared.argmax()))} on; "
                     "give each its own files or `period`"
                 )

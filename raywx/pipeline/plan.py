@@ -56,7 +56,7 @@ class Plan:
             )
         check_points(config.evaluate.points, lat, lon)
         for file in {
-            Location.from_path(file) for record in plan.inputs.records for file in record.files
+            Location.from_path(file) for reader in plan.inputs.records for file in reader.files
         }:
             if file.holds(plan.root) or any((plan.root / name).holds(file) for name in OWN_NAMES):
                 raise StorageError(
@@ -79,23 +79,23 @@ class Plan:
     def layout(self) -> Layout:
         return Layout(self.config.coarse_level, self.config.fine_level, self.region)
 
-    def store(self, record: MemberReader, layout: Layout) -> WaveletStore:
+    def store(self, reader: MemberReader, layout: Layout) -> WaveletStore:
         """Where a member's coefficients are, or will be."""
         region = vars(layout.region) if layout.fine_levels else None
         key = key_of(
-            record.fingerprint, record.units, layout.coarse_level, layout.fine_level, region
+            reader.fingerprint, reader.units, layout.coarse_level, layout.fine_level, region
         )
-        parts = record.spans(chunk_steps(len(layout), len(self.config.variables)))
+        parts = reader.spans(chunk_steps(len(layout), len(self.config.variables)))
         location = self.root / "prepared" / f"{key}.zarr"
         variables = tuple(self.config.variables)
         return WaveletStore(
-            location, record.times, len(layout), variables, tuple(parts)
+            location, reader.times, len(layout), variables, tuple(parts)
         ).as_stored()
 
     @cached_property
     def gcm(self) -> list[Member]:
         pairs = zip(self.inputs.gcm, self.inputs.gcm_roles, strict=True)
-        return [Member(self.store(record, self.layout.coarse), roles) for record, roles in pairs]
+        return [Member(self.store(reader, self.layout.coarse), roles) for reader, roles in pairs]
 
     @cached_property
     def reference(self) -> Member:
@@ -125,7 +125,7 @@ class Plan:
         keys |= dict.fromkeys(
             ("levels", "full", "model.json"), key_of(keys["debiased"], keys["step2"])
         )
-        tests = [record.fingerprint for record in inputs.gcm_test], output.chunk_steps
+        tests = [reader.fingerprint for reader in inputs.gcm_test], output.chunk_steps
         keys["output/debiased.zarr"] = key_of(keys["debiased"], tests)
         keys["output/full.zarr"] = key_of(keys["full"], tests, output.realisations)
         truth = inputs.reference_test and inputs.reference_test.fingerprint

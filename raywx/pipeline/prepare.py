@@ -10,18 +10,18 @@ from raywx.pipeline.plan import Plan
 from raywx.pipeline.values import judge_inputs
 from raywx.sphere.regions import Layout
 from raywx.store import summaries
-from raywx.store.streaming import Part, prepare_part
+from raywx.store.streaming import PrepareTask, prepare_part
 from raywx.store.wavelets import WaveletStore
 
 
 def stores(plan: Plan, tests: bool) -> list[tuple[MemberReader, Layout, WaveletStore]]:
     """Each member with its wavelet levels and its store; test members only if `tests` is set."""
     inputs, layout = plan.inputs, plan.layout
-    wanted = [(inputs.reference, layout), *((record, layout.coarse) for record in inputs.gcm)]
+    wanted = [(inputs.reference, layout), *((reader, layout.coarse) for reader in inputs.gcm)]
     if tests:
-        wanted += [(record, layout.coarse) for record in inputs.gcm_test]
+        wanted += [(reader, layout.coarse) for reader in inputs.gcm_test]
         wanted += [(inputs.reference_test, layout)] if inputs.reference_test else []
-    return [(record, levels, plan.store(record, levels)) for record, levels in wanted]
+    return [(reader, levels, plan.store(reader, levels)) for reader, levels in wanted]
 
 
 def prepare(plan: Plan, pool: WorkerPool, *, tests: bool = True) -> None:
@@ -35,13 +35,17 @@ def prepare(plan: Plan, pool: WorkerPool, *, tests: bool = True) -> None:
     """
     wanted = stores(plan, tests)
     parts, open_stores = [], {}
-    for record, levels, store in wanted:
+    for reader, levels, store in wanted:
         if store.location not in open_stores and not store.is_complete():
             open_stores[store.location] = store
             for index in summaries.unfinished_parts(store):
-                own = record.select(slice(*store.parts[index]))
+                part_reader = reader.select(slice(*store.parts[index]))
                 # Copying the layout drops its cached arrays, which keeps the task small.
-                parts.append(Part(own, replace(levels), replace(store, times=own.times), index))
+                parts.append(
+                    PrepareTask(
+                        part_reader, replace(levels), replace(store, times=part_reader.times), index
+                    )
+                )
     pool.tasks("prepare", prepare_part, parts)
 
     found = {
@@ -50,7 +54,7 @@ def prepare(plan: Plan, pool: WorkerPool, *, tests: bool = True) -> None:
         else summaries.read_whole(store)
         for _, _, store in wanted
     }
-    for text in judge_inputs(plan, {record: found[store.location] for record, _, store in wanted}):
+    for text in judge_inputs(plan, {reader: found[store.location] for reader, _, store in wanted}):
         warnings.warn(text, RaywxWarning, stacklevel=2)
     for location, store in open_stores.items():
         store.publish(found[location].to_json())

@@ -186,12 +186,12 @@ def _moment_changes(
 def _refuse_constant(plan: Plan, correction: LinearCorrection) -> None:
     """Reject constant variables: rescaling them would amplify rounding noise."""
     sides = (plan.inputs.gcm[0], correction.gcm), (plan.inputs.reference, correction.reference)
-    for record, climatology in sides:
+    for reader, climatology in sides:
         scale, size = np.exp(climatology.log_scale[..., 0]), np.abs(climatology.mean[..., 0])
         for name, varies in zip(
             plan.config.variables, scale.max(0) > 1e-6 * size.max(0) + 1e-25, strict=True
         ):
             if not varies:
                 raise InputError(
-                    f"{record.name}: {name} does not vary in time; drop it from `variables`"
+                    f"{reader.name}: {name} does not vary in time; drop it from `variables`"
                 )

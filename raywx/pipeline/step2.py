@@ -128,11 +128,11 @@ def _predict(
     spec = task.spec
     centers = spec.layout.span(spec.levels.start).start + np.arange(chunk.start, chunk.stop)
     predictions = task.levels.read(centers)
-    own = slice(*map(int, np.searchsorted(spec.centers, [centers[0], centers[-1] + 1])))
-    if own.start < own.stop and (networks := parts.read_networks(files, spec, own)):
-        loaded = spec.needs(own)
+    owned = slice(*map(int, np.searchsorted(spec.centers, [centers[0], centers[-1] + 1])))
+    if owned.start < owned.stop and (networks := parts.read_networks(files, spec, owned)):
+        loaded = spec.needs(owned)
         increments = networks.increments(task.levels.read(loaded), loaded, store.times, device)
-        predictions[spec.centers[own] - centers[0]] += increments
+        predictions[spec.centers[owned] - centers[0]] += increments
     store.write_centers(chunk, predictions)
 
 

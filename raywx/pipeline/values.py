@@ -23,16 +23,16 @@ def judge_inputs(plan: Plan, summaries: Mapping[MemberReader, Summary]) -> list[
     inputs = plan.inputs
     first = inputs.gcm[0]
 
-    def baseline(record: MemberReader, name: str, same_model: bool) -> Baseline:
+    def baseline(reader: MemberReader, name: str, same_model: bool) -> Baseline:
         return Baseline(
-            f"{name} {record.name}", summaries.get(record, Summary()).scales, same_model
+            f"{name} {reader.name}", summaries.get(reader, Summary()).scales, same_model
         )
 
     reference = baseline(inputs.reference, "the reference", same_model=False)
     baselines = {inputs.reference: None, first: reference, inputs.reference_test: reference}
     member, faults = baseline(first, "the member", same_model=True), []
-    for record, summary in summaries.items():
-        screen = ValueScreen(record, plan.config.coarse_level, baselines.get(record, member))
+    for reader, summary in summaries.items():
+        screen = ValueScreen(reader, plan.config.coarse_level, baselines.get(reader, member))
         screen.summary = summary
         faults += screen.faults()
     return judge(faults)

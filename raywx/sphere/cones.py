@@ -99,17 +99,17 @@ def partners(layout: Layout, centers: np.ndarray) -> np.ndarray:
     east, west, south and north, and is padded with -1. The relation is symmetric, which is what
     makes the sharded gradient exact.
     """
-    own = np.arange(len(centers))
+    positions = np.arange(len(centers))
     neighbors = np.empty((len(centers), 2), np.int64)
     for level in np.unique(layout.level[centers]).tolist():
         here = layout.level[centers] == level
         neighbors[here] = _stencil(layout, centers[here], level, np.array([(0, 1), (1, 0)]))
     found = np.minimum(np.searchsorted(centers, neighbors), len(centers) - 1)
-    keep = (centers[found] == neighbors) & (found != own[:, None])
-    pairs = np.stack([np.broadcast_to(own[:, None], keep.shape)[keep], found[keep]], -1)
+    keep = (centers[found] == neighbors) & (found != positions[:, None])
+    pairs = np.stack([np.broadcast_to(positions[:, None], keep.shape)[keep], found[keep]], -1)
     pairs = np.unique(np.concatenate([pairs, pairs[:, ::-1]]), axis=0)
     rank = np.arange(len(pairs)) - np.searchsorted(pairs[:, 0], pairs[:, 0])
     result = np.full((len(centers), rank.max(initial=-1) + 2), -1)
-    result[:, 0] = own
+    result[:, 0] = positions
     result[pairs[:, 0], rank + 1] = pairs[:, 1]
     return result

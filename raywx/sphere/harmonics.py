@@ -47,13 +47,13 @@ def degrees(band_limit: int) -> np.ndarray:
 
 def resize(harmonics: np.ndarray, band_limit: int) -> np.ndarray:
     """Truncate harmonics (..., coefficient) to a band limit, or pad them with zeros."""
-    own = band_limit_of(harmonics)
-    if band_limit == own:
+    current = band_limit_of(harmonics)
+    if band_limit == current:
         return harmonics
-    if band_limit < own:
-        return np.take(harmonics, np.flatnonzero(degrees(own) < band_limit), axis=-1)
+    if band_limit < current:
+        return np.take(harmonics, np.flatnonzero(degrees(current) < band_limit), axis=-1)
     padded = np.zeros((*harmonics.shape[:-1], coefficient_count(band_limit)), harmonics.dtype)
-    padded[..., degrees(band_limit) < own] = harmonics
+    padded[..., degrees(band_limit) < current] = harmonics
     return padded
 
 

@@ -30,9 +30,9 @@ def _by_table(harmonics: np.ndarray, band_limit: int, rings: np.ndarray) -> np.n
     parts = np.ascontiguousarray(harmonics.T).view(np.float64)
     spectra = np.empty((band_limit, len(rings), parts.shape[1]))
     for order, out in enumerate(spectra):
-        own = slice(first, first + band_limit - order)
-        np.matmul(table[own].T, parts[own], out=out)
-        first = own.stop
+        of_order = slice(first, first + band_limit - order)
+        np.matmul(table[of_order].T, parts[of_order], out=out)
+        first = of_order.stop
     return spectra.view(np.complex128).T
 
 

@@ -75,8 +75,8 @@ class Sharding:
         """Yield the key and content of each object in `values`, which start at `center`, `step`."""
         for i in range(0, len(values), self.object[0]):
             for t in range(0, values.shape[2], self.object[2]):
-                own = values[i : i + self.object[0], :, t : t + self.object[2]]
-                yield self._key(center + i, step + t), self._encode_object(own)
+                piece = values[i : i + self.object[0], :, t : t + self.object[2]]
+                yield self._key(center + i, step + t), self._encode_object(piece)
 
     def requests(self, centers: np.ndarray, start: int, stop: int) -> list[Request]:
         """The byte ranges that hold `centers` at the times from `start` to `stop`."""
@@ -154,9 +154,9 @@ class Sharding:
         index[:, 0] = self._index_bytes + np.arange(rows * columns) * self._chunk_bytes
         content = [index.tobytes(), _checksum(index.tobytes())]
         for i, t in product(range(0, rows * width, width), range(0, columns * length, length)):
-            own = values[i : i + width, :, t : t + length]
+            piece = values[i : i + width, :, t : t + length]
             chunk = np.full(self.chunk, np.nan, "<f4")
-            chunk[: len(own), :, : own.shape[2]] = own
+            chunk[: len(piece), :, : piece.shape[2]] = piece
             data = chunk.tobytes()
             content += [data, _checksum(data)]
         return b"".join(content)

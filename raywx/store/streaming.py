@@ -14,27 +14,27 @@ from raywx.store.wavelets import WaveletStore
 
 
 def coefficients(
-    record: MemberReader, layout: Layout, first: int = 0, screen: ValueScreen | None = None
+    reader: MemberReader, layout: Layout, first: int = 0, screen: ValueScreen | None = None
 ) -> Iterator[np.ndarray]:
-    """Consecutive batches (center, variable, time) of the record's times from `first` on."""
-    batches = record.harmonics(first, len(record.times), 2**layout.fine_level, screen)
+    """Consecutive batches (center, variable, time) of the member's times from `first` on."""
+    batches = reader.harmonics(first, len(reader.times), 2**layout.fine_level, screen)
     return map(layout.sample, batches)
 
 
 @dataclass(frozen=True)
-class Part:
-    """One part of a store. `record` has only this part's times, which keeps the task small."""
+class PrepareTask:
+    """One part of a store. `reader` has only this part's times, which keeps the task small."""
 
-    record: MemberReader
+    reader: MemberReader
     layout: Layout
     store: WaveletStore
     index: int
 
 
-def prepare_part(part: Part) -> None:
+def prepare_part(part: PrepareTask) -> None:
     """Write a part and the summary of its values, which the driver judges."""
-    screen = ValueScreen(part.record, part.layout.coarse_level)
-    part.store.write_part(part.index, coefficients(part.record, part.layout, screen=screen))
+    screen = ValueScreen(part.reader, part.layout.coarse_level)
+    part.store.write_part(part.index, coefficients(part.reader, part.layout, screen=screen))
     summaries.write_part(part.store, part.index, screen.summary)
 
 
@@ -45,9 +45,9 @@ class ForwardReader:
     """
 
     def __init__(
-        self, record: MemberReader, layout: Layout, screen: ValueScreen | None = None
+        self, reader: MemberReader, layout: Layout, screen: ValueScreen | None = None
     ) -> None:
-        self._from = partial(coefficients, record, layout, screen=screen)
+        self._from = partial(coefficients, reader, layout, screen=screen)
         self._screen = screen
         self._buffered: list[np.ndarray] = []
 

@@ -72,13 +72,13 @@ def write_catalogue(
     table["worst_severity"], table["total_severity"] = severity["max"], severity["sum"]
     tables.write_years(root, table)
 
-    own = _years(_REFERENCE_YEARS, 1, events_a_year, rng)
+    reference_years = _years(_REFERENCE_YEARS, 1, events_a_year, rng)
     errors = rng.standard_normal((2, _REFERENCE_YEARS, 1)) / np.sqrt(_REFERENCE_YEARS)
     ReferenceStatistics(
         threshold=storms.threshold,
         scale=storms.threshold,
         area=storms.area,
-        annual_maxima=storms.annual_maxima(own, storms.draw(own, 1)),
+        annual_maxima=storms.annual_maxima(reference_years, storms.draw(reference_years, 1)),
         threshold_error=0.01 * errors[0] * storms.threshold,
         excess_error=0.05 * errors[1] * np.ones_like(storms.threshold),
     ).write(root, record)

@@ -121,9 +121,9 @@ def _scheduler(config: Config, trials: list[Trial]) -> Any:
         if trial.status != "pending":
             stand_in = SimpleNamespace(trial_id=f"earlier-{trial.number}")
             scheduler.on_trial_add(None, stand_in)
-            own = with_values(config, trial.values)
+            trial_config = with_values(config, trial.values)
             for step, score in trial.curve:
-                scheduler.on_trial_result(None, stand_in, result_at(own, step, score))
+                scheduler.on_trial_result(None, stand_in, result_at(trial_config, step, score))
     return scheduler
 
 

@@ -49,8 +49,8 @@ def trials(config: Config) -> list[Values]:
     rng = np.random.default_rng(config.seed)
     drawn: list[Values] = []
     if not config.tune.space:
-        own = config.model_dump()[f"step{config.tune.step}"]
-        drawn.append({key: own[key.partition(".")[2]] for key in space})
+        settings = config.model_dump()[f"step{config.tune.step}"]
+        drawn.append({key: settings[key.partition(".")[2]] for key in space})
     while len(drawn) < count:
         values = {key: _draw(*spec, rng) for key, spec in space.items()}
         if not finite or repr(values) not in map(repr, drawn):

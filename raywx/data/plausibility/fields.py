@@ -7,7 +7,13 @@ from functools import lru_cache
 import numpy as np
 
 from raywx.data.plausibility.faults import Fault
-from raywx.data.plausibility.quantities import PRESSURE, ROTATION, TEMPERATURE, WIND, Quantity
+from raywx.data.plausibility.quantities import (
+    PRESSURE,
+    ROTATION,
+    TEMPERATURE,
+    WIND,
+    PhysicalQuantity,
+)
 from raywx.data.reader.pieces import Piece
 from raywx.data.times import TimeAxis
 from raywx.sphere.grids import Grid
@@ -33,7 +39,7 @@ def _sample_points(grid: Grid) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Fields:
+class FieldBatch:
     """Consecutive fields of one file, with the few numbers that the checks need.
 
     Attributes:
@@ -57,7 +63,7 @@ class Fields:
     spread: np.ndarray
 
     @classmethod
-    def from_stored(cls, piece: Piece, times: TimeAxis, stored: np.ndarray) -> "Fields":
+    def from_stored(cls, piece: Piece, times: TimeAxis, stored: np.ndarray) -> "FieldBatch":
         numbers = piece.packing.signed(stored)
         points = np.divmod(_sample_points(piece.grid), piece.grid.shape[1])
         first, second, sample = (
@@ -79,7 +85,7 @@ class Fields:
         return np.abs(values) <= abs(self.piece.packing.scale) * (self.stored.dtype.kind != "f") / 2
 
 
-def field_faults(fields: Fields, variable: str, quantity: Quantity) -> Iterator[Fault]:
+def field_faults(fields: FieldBatch, variable: str, quantity: PhysicalQuantity) -> Iterator[Fault]:
     """The fill values and impossible values in some fields."""
     for upper in (False, True):
         for i in _suspects(fields, upper, quantity)[:_SUSPECTS]:
@@ -89,7 +95,7 @@ def field_faults(fields: Fields, variable: str, quantity: Quantity) -> Iterator[
     yield from _beyond_limits(fields, variable, quantity)
 
 
-def _is_fill_value(fields: Fields, values: np.ndarray) -> np.ndarray:
+def _is_fill_value(fields: FieldBatch, values: np.ndarray) -> np.ndarray:
     """Which physical values are stored as, or stand for, a usual fill value."""
     packing = fields.piece.packing
     numbers = (values - packing.offset) / (packing.scale or 1)
@@ -102,7 +108,7 @@ def _is_fill_value(fields: Fields, values: np.ndarray) -> np.ndarray:
     return np.any(_FILL_VALUES[places] == both, axis=0)
 
 
-def _suspects(fields: Fields, upper: bool, quantity: Quantity) -> np.ndarray:
+def _suspects(fields: FieldBatch, upper: bool, quantity: PhysicalQuantity) -> np.ndarray:
     """The fields whose extreme stands apart from the sample, the likeliest fill values first."""
     extreme = fields.high if upper else fields.low
     usual_fill = _is_fill_value(fields, extreme)
@@ -121,7 +127,7 @@ def _suspects(fields: Fields, upper: bool, quantity: Quantity) -> np.ndarray:
 
 
 def _isolated_extreme(
-    fields: Fields, i: int, upper: bool, variable: str, quantity: Quantity
+    fields: FieldBatch, i: int, upper: bool, variable: str, quantity: PhysicalQuantity
 ) -> Iterator[Fault]:
     """Judge a field's extreme by its distance from all the other values."""
     values = np.asarray(fields.piece.packing.unpack(fields.stored[i]), np.float64)
@@ -160,7 +166,7 @@ def _has_sharp_edge(values: np.ndarray, cells: np.ndarray) -> bool:
     return bool(edge.any() and np.median(steps[edge]) > max(0.2 * np.ptp(values), 3 * steps.mean()))
 
 
-def _calm_patch(fields: Fields, variable: str) -> Iterator[Fault]:
+def _calm_patch(fields: FieldBatch, variable: str) -> Iterator[Fault]:
     """Find more exact zeros in a wind than the rounding of its values explains."""
     zeros = np.count_nonzero(fields.sample == 0, axis=1)
     i = int(np.where(fields.low < fields.high, zeros, 0).argmax())
@@ -175,7 +181,9 @@ def _calm_patch(fields: Fields, variable: str) -> Iterator[Fault]:
         yield Fault("zeros", variable, text, False)
 
 
-def _beyond_limits(fields: Fields, variable: str, quantity: Quantity) -> Iterator[Fault]:
+def _beyond_limits(
+    fields: FieldBatch, variable: str, quantity: PhysicalQuantity
+) -> Iterator[Fault]:
     for (least, most), certain in ((quantity.possible, True), (quantity.usual, False)):
         beyond = np.flatnonzero((fields.low < least) | (fields.high > most))
         if quantity.positive and len(beyond):
@@ -195,7 +203,7 @@ def _beyond_limits(fields: Fields, variable: str, quantity: Quantity) -> Iterato
             return
 
 
-def _could_be_anomalies(sample: np.ndarray, quantity: Quantity) -> np.ndarray:
+def _could_be_anomalies(sample: np.ndarray, quantity: PhysicalQuantity) -> np.ndarray:
     """Which fields (time, point) of a positive quantity lie about zero."""
     lower, middle, upper = np.percentile(sample, [15, 50, 85], axis=1)
     near = {TEMPERATURE.name: 8, PRESSURE.name: 300}.get(quantity.name, 0)

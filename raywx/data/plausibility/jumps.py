@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from raywx.data.plausibility.faults import Fault
-from raywx.data.plausibility.fields import SAMPLE_SHAPE, Fields
-from raywx.data.plausibility.quantities import TEMPERATURE, Quantity
+from raywx.data.plausibility.fields import SAMPLE_SHAPE, FieldBatch
+from raywx.data.plausibility.quantities import TEMPERATURE, PhysicalQuantity
 from raywx.data.plausibility.scales import Mismatch, Scale, mismatch, true_units
 from raywx.data.times import DAY
 
@@ -48,7 +48,7 @@ class Edge:
     nonzero: int
 
     @classmethod
-    def from_fields(cls, fields: Fields, rows: np.ndarray) -> "Edge":
+    def from_fields(cls, fields: FieldBatch, rows: np.ndarray) -> "Edge":
         """The edge of the fields at `rows`, of which the outermost comes first."""
         piece, sample, first = fields.piece, fields.sample[rows], int(rows[0])
         steps = np.diff(sample, axis=0)
@@ -68,7 +68,7 @@ class Edge:
         )
 
 
-def is_abrupt(mean: np.ndarray, spread: np.ndarray, quantity: Quantity) -> np.ndarray:
+def is_abrupt(mean: np.ndarray, spread: np.ndarray, quantity: PhysicalQuantity) -> np.ndarray:
     """For each step of a series of fields, whether it is beyond what any weather does."""
     larger, smaller = np.maximum(spread[1:], spread[:-1]), np.minimum(spread[1:], spread[:-1])
     shift = np.abs(np.diff(mean))
@@ -76,7 +76,7 @@ def is_abrupt(mean: np.ndarray, spread: np.ndarray, quantity: Quantity) -> np.nd
     return shifted | (larger > (500 if quantity.intermittent else 30) * smaller)
 
 
-def jump(before: Edge, after: Edge, variable: str, quantity: Quantity) -> Fault | None:
+def jump(before: Edge, after: Edge, variable: str, quantity: PhysicalQuantity) -> Fault | None:
     """The fault where two stretches of time meet, if there is one."""
     # The mean of a few wet cells says nothing about the units.
     if min(before.nonzero, after.nonzero) < 60:
@@ -113,7 +113,9 @@ def jump(before: Edge, after: Edge, variable: str, quantity: Quantity) -> Fault 
     return Fault("jump", variable, text, found.certain)
 
 
-def _shifted(before: Edge, after: Edge, quantity: Quantity, adjacent: bool) -> Mismatch | None:
+def _shifted(
+    before: Edge, after: Edge, quantity: PhysicalQuantity, adjacent: bool
+) -> Mismatch | None:
     """Find a step in the global mean, as between two vertical levels or two variables."""
     old, new = before.scale, after.scale
     spread = max(old.spread, new.spread)
@@ -126,7 +128,9 @@ def _shifted(before: Edge, after: Edge, quantity: Quantity, adjacent: bool) -> M
     return Mismatch(f"has a mean of {new.mean:.4g}, against {old.mean:.4g} in", False)
 
 
-def _rearranged(before: Edge, after: Edge, quantity: Quantity, adjacent: bool) -> Mismatch | None:
+def _rearranged(
+    before: Edge, after: Edge, quantity: PhysicalQuantity, adjacent: bool
+) -> Mismatch | None:
     """Find a flip or a turn after which the later fields continue the earlier ones far better."""
     change = max(before.change, after.change)
     # With one field in each file, the sun's half-turn in 12 hours would look like a fault.

@@ -14,7 +14,7 @@ SPEED_FACTORS = (3600 / 1852, 3.6)  # knots and km/h
 
 
 @dataclass(frozen=True)
-class Quantity:
+class PhysicalQuantity:
     """What a variable measures. The default stands for one that is not recognised.
 
     Attributes:
@@ -36,12 +36,12 @@ class Quantity:
     factors: tuple[float, ...] = _DECADES
 
 
-TEMPERATURE = Quantity("temperature", "K", (140, 370), (80, 450), positive=True)
-PRESSURE = Quantity("surface pressure", "Pa", (3e4, 1.15e5), (1e4, 1.5e5), positive=True)
-WIND = Quantity("wind", "m s-1", (-160, 160), (-220, 220), factors=SPEED_FACTORS + _DECADES)
+TEMPERATURE = PhysicalQuantity("temperature", "K", (140, 370), (80, 450), positive=True)
+PRESSURE = PhysicalQuantity("surface pressure", "Pa", (3e4, 1.15e5), (1e4, 1.5e5), positive=True)
+WIND = PhysicalQuantity("wind", "m s-1", (-160, 160), (-220, 220), factors=SPEED_FACTORS + _DECADES)
 SPEED = replace(WIND, name="wind speed", usual=(-2, 160), possible=(-10, 220), positive=True)
-ROTATION = Quantity("vorticity or divergence", "s-1", (-0.1, 0.1))
-_RAIN_RATE = Quantity(
+ROTATION = PhysicalQuantity("vorticity or divergence", "s-1", (-0.1, 0.1))
+_RAIN_RATE = PhysicalQuantity(
     "precipitation",
     "kg m-2 s-1",
     usual=(-5e-5, 0.15),
@@ -51,7 +51,7 @@ _RAIN_RATE = Quantity(
     factors=(6, 24, 100, 1000, 3600, 21600, 86400, 3.6e6, 8.64e7),
 )
 _RAIN = r"pr|prc|prsn|tp|cp|lsp|mtpr|prate|prec[tcl]?|.*(precip|rain|snowfall).*"
-_HEIGHT = Quantity("geopotential", "m", factors=(9.80665, *_DECADES[1:]))
+_HEIGHT = PhysicalQuantity("geopotential", "m", factors=(9.80665, *_DECADES[1:]))
 # A variable is the first quantity here that fits both one of its names and its units.
 _BY_NAME = [
     (r"t|ta|ts|tos|sst|skt|air|tmp|temp|[td]2m|2[td]|t_?(min|max)|tas(min|max)?|m[nx]2t"
@@ -63,25 +63,25 @@ _BY_NAME = [
     (_RAIN, _RAIN_RATE),
     (_RAIN, replace(_RAIN_RATE, units="m", usual=(-0.004, 2.5), possible=(-0.02, 10))),
     (r"q|q2m?|huss?|shum|.*specific_humidity",
-     Quantity("specific humidity", "1", (-0.003, 0.08), (-0.05, 1), positive=True)),
+     PhysicalQuantity("specific humidity", "1", (-0.003, 0.08), (-0.05, 1), positive=True)),
     (r"r|rh2?m?|hurs?|rhum|.*relative_humidity",
-     Quantity("relative humidity", "1", (-0.2, 2), (-1, 10), positive=True)),
+     PhysicalQuantity("relative humidity", "1", (-0.2, 2), (-1, 10), positive=True)),
 ]  # fmt: skip
 
 
-def identify(record: MemberReader, key: str) -> Quantity:
+def identify(reader: MemberReader, key: str) -> PhysicalQuantity:
     """The quantity of a variable or a stream, with its limits in the reader's units."""
     if key in WINDS:
         return WIND
-    attrs, units = record.variable_attrs.get(key, {}), record.units[key]
+    attrs, units = reader.variable_attrs.get(key, {}), reader.units[key]
     stored = (
-        [piece.variable for piece in record.streams[key].pieces[:1]]
-        if key in record.streams
+        [piece.variable for piece in reader.streams[key].pieces[:1]]
+        if key in reader.streams
         else []
     )
     labels = [label.lower() for label in (key, *stored, attrs.get("standard_name", ""))]
     if re.search("anomal|differen|tendenc|perturb", " ".join([*labels, *attrs.values()]).lower()):
-        return Quantity(units=units)
+        return PhysicalQuantity(units=units)
     fitting = [q for pattern, q in _BY_NAME if any(re.fullmatch(pattern, x) for x in labels)]
     if any(map(names.is_component, labels)):
         fitting.append(WIND)
@@ -97,4 +97,4 @@ def identify(record: MemberReader, key: str) -> Quantity:
                 for low, high in (quantity.usual, quantity.possible)
             )
             return replace(quantity, units=units, usual=usual, possible=possible)
-    return Quantity(units=units)
+    return PhysicalQuantity(units=units)

@@ -3,7 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from raywx.data.plausibility.quantities import PRESSURE, SPEED_FACTORS, TEMPERATURE, Quantity
+from raywx.data.plausibility.quantities import (
+    PRESSURE,
+    SPEED_FACTORS,
+    TEMPERATURE,
+    PhysicalQuantity,
+)
 from raywx.data.reader.units import conversion, parse
 
 _ICE_POINT = 273.15
@@ -59,48 +64,54 @@ class Mismatch:
     fix: tuple[float, float] | None = None
 
 
-def mismatch(own: Scale, other: Scale, quantity: Quantity, same_model: bool) -> Mismatch | None:
+def mismatch(
+    scale: Scale, other: Scale, quantity: PhysicalQuantity, same_model: bool
+) -> Mismatch | None:
     """How `own` differs from `other`, if by more than a bias or a change of climate."""
     means = (
-        f"has a mean of {f'{own.mean:.4g} {quantity.units}'.strip()}, against {other.mean:.4g} in"
+        f"has a mean of {f'{scale.mean:.4g} {quantity.units}'.strip()}, against {other.mean:.4g} in"
     )
-    one_signed = all(abs(s.mean) > s.spread * (not quantity.positive) for s in (own, other))
-    if one_signed and -2 < own.mean / other.mean < -0.5:
+    one_signed = all(abs(s.mean) > s.spread * (not quantity.positive) for s in (scale, other))
+    if one_signed and -2 < scale.mean / other.mean < -0.5:
         # Anomalies of a positive quantity can have small means of either sign.
         clear = all(
-            abs(s.mean) > s.spread / (4 if quantity.intermittent else 1) for s in (own, other)
+            abs(s.mean) > s.spread / (4 if quantity.intermittent else 1) for s in (scale, other)
         )
-        if clear and (quantity.name != TEMPERATURE.name or abs(own.mean) > 100):
-            certain = quantity.positive or (bool(quantity.name) and abs(own.mean) > 5 * own.spread)
+        if clear and (quantity.name != TEMPERATURE.name or abs(scale.mean) > 100):
+            certain = quantity.positive or (
+                bool(quantity.name) and abs(scale.mean) > 5 * scale.spread
+            )
             return Mismatch(f"has the opposite sign: it {means}", certain, (-1, 0))
     is_temperature = quantity.name == TEMPERATURE.name or quantity.units == "K"
-    if is_temperature and abs(own.mean - other.mean) > 40:
-        fix = min(_TEMPERATURE_FIXES, key=lambda f: abs(own.mean * f[0] + f[1] - other.mean))
-        if abs(own.mean * fix[0] + fix[1] - other.mean) < 20 and own.spread < 8 * other.spread:
-            return Mismatch(means, abs(own.mean - other.mean) > 150, fix)
-        return _factor(own, other, quantity, same_model) or Mismatch(means, False)
-    difference = other.mean - own.mean
-    like_celsius = max(own.spread, other.spread, min(abs(own.mean), abs(other.mean))) < 40
+    if is_temperature and abs(scale.mean - other.mean) > 40:
+        fix = min(_TEMPERATURE_FIXES, key=lambda f: abs(scale.mean * f[0] + f[1] - other.mean))
+        if abs(scale.mean * fix[0] + fix[1] - other.mean) < 20 and scale.spread < 8 * other.spread:
+            return Mismatch(means, abs(scale.mean - other.mean) > 150, fix)
+        return _factor(scale, other, quantity, same_model) or Mismatch(means, False)
+    difference = other.mean - scale.mean
+    like_celsius = max(scale.spread, other.spread, min(abs(scale.mean), abs(other.mean))) < 40
     if not quantity.name and like_celsius and abs(abs(difference) - _ICE_POINT) < 20:
         return Mismatch(means, False, (1, math.copysign(_ICE_POINT, difference)))
-    return _factor(own, other, quantity, same_model)
+    return _factor(scale, other, quantity, same_model)
 
 
-def _factor(own: Scale, other: Scale, quantity: Quantity, same_model: bool) -> Mismatch | None:
-    sizes = [math.hypot(s.mean, s.spread) for s in (own, other)]
-    if not own.spread or not other.spread:
+def _factor(
+    scale: Scale, other: Scale, quantity: PhysicalQuantity, same_model: bool
+) -> Mismatch | None:
+    sizes = [math.hypot(s.mean, s.spread) for s in (scale, other)]
+    if not scale.spread or not other.spread:
         return None
     least_mean = 0.3 if quantity.intermittent else 1
-    by_mean = own.mean * other.mean > 0 and all(
-        abs(s.mean) > least_mean * s.spread for s in (own, other)
+    by_mean = scale.mean * other.mean > 0 and all(
+        abs(s.mean) > least_mean * s.spread for s in (scale, other)
     )
-    ratio = own.mean / other.mean if by_mean else sizes[0] / sizes[1]
+    ratio = scale.mean / other.mean if by_mean else sizes[0] / sizes[1]
     size = max(ratio, 1 / ratio)
     is_absolute = quantity.name != TEMPERATURE.name or max(sizes) > 100
     trusts_mean = by_mean and is_absolute and (quantity.positive or quantity.name == "geopotential")
     # A factor changes the spread too, while a bias in a mean near zero changes only the size.
-    spreads = (own.spread / other.spread) ** (1 if ratio > 1 else -1)
-    evidence = size if trusts_mean else min(size, spreads)
+    spreads = (scale.spread / other.spread) ** (1 if ratio > 1 else -1)
+    discrepancy = size if trusts_mean else min(size, spreads)
     steady = trusts_mean and quantity.name in (TEMPERATURE.name, PRESSURE.name, "geopotential")
     if steady:
         doubtful, certain = 1.3, 8.0
@@ -111,14 +122,14 @@ def _factor(own: Scale, other: Scale, quantity: Quantity, same_model: bool) -> M
     factor = min(quantity.factors, key=lambda f: abs(math.log(size / f)))
     miss = max(size / factor, factor / size)
     other_speed = SPEED_FACTORS[0] in quantity.factors and (
-        evidence > 3 or (factor in SPEED_FACTORS and miss < 1.12 and evidence > 1.6)
+        discrepancy > 3 or (factor in SPEED_FACTORS and miss < 1.12 and discrepancy > 1.6)
     )
-    if evidence < doubtful and not other_speed:
+    if discrepancy < doubtful and not other_speed:
         return None
     fits = miss < (1.2 if steady or size < 4 else 2.2)
     fix = (1 / factor if ratio > 1 else factor, 0) if fits else None
     words = f"is {float(f'{size:.3g}'):g} times {'larger' if ratio > 1 else 'smaller'} than in"
-    return Mismatch(words, evidence > certain, fix)
+    return Mismatch(words, discrepancy > certain, fix)
 
 
 def true_units(given: str, wanted: str, fix: tuple[float, float] | None) -> str | None:

@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 
 from raywx.data.plausibility.faults import Fault, distinct, judge
-from raywx.data.plausibility.fields import Fields
-from raywx.data.plausibility.quantities import WIND, Quantity, identify
+from raywx.data.plausibility.fields import FieldBatch
+from raywx.data.plausibility.quantities import WIND, PhysicalQuantity, identify
 from raywx.data.plausibility.scales import Baseline, mismatch, true_units
 from raywx.data.plausibility.summary import Moments, StreamSummary, Summary
 from raywx.data.reader import MemberReader
@@ -39,24 +39,24 @@ class ValueScreen:
     """The checks of one member's values. Give it to `MemberReader.harmonics` as the observer.
 
     Args:
-        record: The member. The screen may be shown any of its times, in rising order.
+        reader: The member. The screen may be shown any of its times, in rising order.
         coarse_level: The run's coarse wavelet level.
         baseline: The data that the member should resemble, if any.
     """
 
     def __init__(
-        self, record: MemberReader, coarse_level: int, baseline: Baseline | None = None
+        self, reader: MemberReader, coarse_level: int, baseline: Baseline | None = None
     ) -> None:
-        self.record, self.baseline, self.summary = record, baseline, Summary()
+        self.reader, self.baseline, self.summary = reader, baseline, Summary()
         self._level = compared_level(coarse_level)
-        self._quantities = {key: identify(record, key) for key in {*record.streams, *record.units}}
+        self._quantities = {key: identify(reader, key) for key in {*reader.streams, *reader.units}}
 
     def read(self, part: MemberReader) -> Iterator[int]:
         """Read some of the member's times for these checks alone. Yields each batch's length."""
         return map(len, part.harmonics(0, len(part.times), 2**self._level, self))
 
     def see_fields(self, key: str, piece: Piece, times: TimeAxis, stored: np.ndarray) -> None:
-        fields, variable = Fields.from_stored(piece, times, stored), key.removeprefix("wind:")
+        fields, variable = FieldBatch.from_stored(piece, times, stored), key.removeprefix("wind:")
         self.summary += Summary(
             {key: StreamSummary.from_fields(fields, variable, self._quantities[key])}
         )
@@ -66,7 +66,7 @@ class ValueScreen:
         means = large[..., 0].real / np.sqrt(4 * np.pi)
         spreads = np.sqrt((large.real**2 + large.imag**2) @ _power_weights(self._level))
         moments = {}
-        for variable, mean, spread in zip(self.record.units, means.T, spreads.T, strict=True):
+        for variable, mean, spread in zip(self.reader.units, means.T, spreads.T, strict=True):
             kept = spread > 1e-9 * np.abs(mean)
             sums = float(mean[kept].sum()), float(np.log(spread[kept]).sum())
             moments[variable] = Moments(int(kept.sum()), *sums)
@@ -74,8 +74,10 @@ class ValueScreen:
 
     def faults(self, finished: bool = True) -> list[Fault]:
         """The faults in what has been read. `finished` says that no more will be."""
-        own = [f for stream in self.summary.streams.values() for f in stream.all_faults(finished)]
-        return distinct([*own, *self._mismatches()])
+        in_fields = [
+            f for stream in self.summary.streams.values() for f in stream.all_faults(finished)
+        ]
+        return distinct([*in_fields, *self._mismatches()])
 
     def check(self) -> None:
         """Raise InputError if anything read so far is surely wrong."""
@@ -88,33 +90,35 @@ class ValueScreen:
     def _mismatches(self) -> Iterator[Fault]:
         if (baseline := self.baseline) is None:
             return
-        for variable, own in self.summary.scales.items():
+        for variable, scale in self.summary.scales.items():
             if variable not in baseline.scales:
                 continue
             quantity = self._quantities[variable]
             # Models differ too much in their divergence for it to show winds in knots.
-            derived = variable not in self.record.streams
+            derived = variable not in self.reader.streams
             if derived and (variable == "vorticity" or baseline.same_model):
                 quantity = replace(quantity, factors=WIND.factors)
-            if found := mismatch(own, baseline.scales[variable], quantity, baseline.same_model):
-                times = self.record.times
+            if found := mismatch(scale, baseline.scales[variable], quantity, baseline.same_model):
+                times = self.reader.times
                 text = (
-                    f"{self.record.name}: {variable} from {times.label(0)} to "
+                    f"{self.reader.name}: {variable} from {times.label(0)} to "
                     f"{times.label(len(times) - 1)} {found.words} {baseline.name}; "
                     f"{self._advice(variable, quantity, found.fix)}, or else check {baseline.name}"
                 )
                 yield Fault("mismatch", "u" if derived else variable, text, found.certain)
 
-    def _advice(self, variable: str, quantity: Quantity, fix: tuple[float, float] | None) -> str:
-        keys = (variable,) if variable in self.record.streams else WINDS
-        pieces = [piece for key in keys for piece in self.record.streams[key].pieces]
+    def _advice(
+        self, variable: str, quantity: PhysicalQuantity, fix: tuple[float, float] | None
+    ) -> str:
+        keys = (variable,) if variable in self.reader.streams else WINDS
+        pieces = [piece for key in keys for piece in self.reader.streams[key].pieces]
         wanted = WIND.units if keys == WINDS else quantity.units
         units = true_units(pieces[0].units, wanted, fix)
         if fix and fix[0] < 0:
             return "if its sign is wrong, multiply it by -1"
         if units is None or len({piece.units for piece in pieces}) > 1:
             return "make sure of its variable, its vertical level and its units"
-        if not self.record.files:
+        if not self.reader.files:
             return f"if its numbers are in {units}, set its units attribute to {units!r}"
         stated = ", ".join(f"{key.removeprefix('wind:')}: {units}" for key in keys)
         return f"if its numbers are in {units}, add `units: {{{stated}}}` to its source"

@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from raywx.data.plausibility.faults import Fault, distinct
-from raywx.data.plausibility.fields import Fields, field_faults
+from raywx.data.plausibility.fields import FieldBatch, field_faults
 from raywx.data.plausibility.jumps import EDGE_TIMES, Edge, is_abrupt, jump
-from raywx.data.plausibility.quantities import Quantity
+from raywx.data.plausibility.quantities import PhysicalQuantity
 from raywx.data.plausibility.scales import Scale
 
 # On a grid of more cells than this, it always rains somewhere.
@@ -49,7 +49,7 @@ class StreamSummary:
     """
 
     variable: str
-    quantity: Quantity
+    quantity: PhysicalQuantity
     count: int
     repeats: tuple[Repeat, Repeat, Repeat]
     edges: tuple[Edge, Edge] | None
@@ -59,7 +59,9 @@ class StreamSummary:
     faults: list[Fault]
 
     @classmethod
-    def from_fields(cls, fields: Fields, variable: str, quantity: Quantity) -> "StreamSummary":
+    def from_fields(
+        cls, fields: FieldBatch, variable: str, quantity: PhysicalQuantity
+    ) -> "StreamSummary":
         faults = list(field_faults(fields, variable, quantity))
         flat = fields.low == fields.high
         zero = flat & fields.is_zero(fields.low)
@@ -145,7 +147,7 @@ class StreamSummary:
             yield Fault("frozen", self.variable, text, known and longest.count > 24)
 
 
-def _repeats(fields: Fields) -> tuple[Repeat, Repeat, Repeat]:
+def _repeats(fields: FieldBatch) -> tuple[Repeat, Repeat, Repeat]:
     signatures = np.stack([fields.low, fields.high, fields.sample[:, 100]], axis=1)
     starts = np.flatnonzero(np.r_[True, np.diff(signatures, axis=0).any(axis=1)])
     counts = np.diff(starts, append=len(signatures))

@@ -195,6 +195,6 @@ def _matches(pattern: Address) -> list[str]:
         return paths
     # In a chain such as zip://*.nc::s3://bucket/a.zip, the first link with a path was expanded.
     head, _, tail = pattern.url.partition("://")
-    own, link, rest = tail.partition("::")
-    authority = own.removesuffix(path) if own.endswith(path) else ""
+    first_link, link, rest = tail.partition("::")
+    authority = first_link.removesuffix(path) if first_link.endswith(path) else ""
     return [f"{head}://{authority}{match}{link}{rest}" for match in paths]

@@ -33,11 +33,11 @@ class Axes:
     @cached_property
     def _coordinates(self) -> list[tuple[str | None, Variable]]:
         """The arrays that vary along at most one of the variable's dimensions, with their axis."""
-        own = set(self.variable.dims)
+        dimensions = set(self.variable.dims)
         found = [
             (names.axis_of(other), other)
             for other in self.contents.variables.values()
-            if set(other.dims) <= own and sum(n != 1 for n in other.shape) <= 1
+            if set(other.dims) <= dimensions and sum(n != 1 for n in other.shape) <= 1
         ]
         # A dimension's own coordinate outranks an auxiliary one, and that a scalar.
         return sorted(found, key=lambda c: (c[1].dims != (c[1].name,), not c[1].dims))
@@ -142,8 +142,8 @@ class Axes:
         if self._time is None:
             return []
         if len(long_dimensions(self._time.time)) < 2:
-            own = self._dimension(self._time.time)
-            return self._time.dimensions or ([own] if own else [])
+            time_dimension = self._dimension(self._time.time)
+            return self._time.dimensions or ([time_dimension] if time_dimension else [])
         return self._time.dimensions
 
     def times(self) -> tuple[np.ndarray, np.ndarray, str]:

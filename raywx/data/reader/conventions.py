@@ -35,11 +35,11 @@ class Conventions:
 
     def check_cells(self, name: str, other: "Conventions", other_name: str) -> None:
         """Warn where the source `name` holds other statistics in time than another."""
-        for variable, own in self.cells.items():
+        for variable, ours in self.cells.items():
             theirs = other.cells.get(variable)
-            if theirs and own.differs(theirs.or_snapshots(own.length or DAY)):
+            if theirs and ours.differs(theirs.or_snapshots(ours.length or DAY)):
                 warnings.warn(
-                    f"{name}: {variable} holds {own}, but {other_name} holds {theirs}; give data "
+                    f"{name}: {variable} holds {ours}, but {other_name} holds {theirs}; give data "
                     "of the same statistic, or correct its cell_methods",
                     RaywxWarning,
                     stacklevel=2,
@@ -51,9 +51,9 @@ class Conventions:
         if self.day_lead is None or other.day_lead is None or self.day_lead == other.day_lead:
             return
         if self.has_snapshots and other.has_snapshots:
-            own, theirs = (clock_label(lead) for lead in (self.day_lead, other.day_lead))
+            ours, theirs = (clock_label(lead) for lead in (self.day_lead, other.day_lead))
             warnings.warn(
-                f"{name}: holds snapshots at {own}, but {other_name} at {theirs}, so the daily "
+                f"{name}: holds snapshots at {ours}, but {other_name} at {theirs}, so the daily "
                 "cycle will be taken for a bias; give snapshots of the same hour",
                 RaywxWarning,
                 stacklevel=2,
@@ -67,12 +67,12 @@ class Conventions:
         compared, which draws a warning only if the sources must be `alike`.
         """
         for variable in sorted(self.found_at.keys() & other.found_at.keys()):
-            own, theirs = (parse_choice(side.found_at[variable], name) for side in (self, other))
-            if own.selects(theirs) or theirs.selects(own):
+            ours, theirs = (parse_choice(side.found_at[variable], name) for side in (self, other))
+            if ours.selects(theirs) or theirs.selects(ours):
                 continue
-            certain = own.kind == theirs.kind != "number"
+            certain = ours.kind == theirs.kind != "number"
             text = (
-                f"{name}: {variable} is at the vertical level {own}, but {other_name} at {theirs}"
+                f"{name}: {variable} is at the vertical level {ours}, but {other_name} at {theirs}"
             )
             if certain and alike:
                 raise InputError(f"{text}; give data at that level")

@@ -75,8 +75,8 @@ class GribFile(SingleFile):
         header = Header(self.format, {}, {}, {})
         for key, name in _names(groups).items():
             for suffix, fields in _by_step_type(groups[key]).items():
-                own = attrs[key] | _cell_methods(fields)
-                self._add(header, name + suffix, key[1], fields, grids[key[2]], own)
+                field_attrs = attrs[key] | _cell_methods(fields)
+                self._add(header, name + suffix, key[1], fields, grids[key[2]], field_attrs)
         return header
 
     def _add(
@@ -120,9 +120,9 @@ class GribFile(SingleFile):
             del axes["member"]
         if len(levels) == 1 and levels[0] == 0:
             del axes["level"]
-        for axis, (values, own) in axes.items():
+        for axis, (values, axis_attrs) in axes.items():
             dim, shape = f"{name}/{axis}", values.shape
-            header.variables[dim] = Variable(dim, (dim,), shape, shape, values.dtype, own)
+            header.variables[dim] = Variable(dim, (dim,), shape, shape, values.dtype, axis_attrs)
             header.coordinates[dim] = values
         fault = None
         if grid is None:

@@ -36,7 +36,7 @@ def resolve_units(
     name: str,
     given: Mapping[str, str],
     stored: Mapping[str, Collection[str]],
-    held: Collection[str],
+    field_names: Collection[str],
 ) -> dict[tuple[str, str], str]:
     """The `units` of the source `name`, keyed by variable and by its name in a file.
 
@@ -44,20 +44,20 @@ def resolve_units(
         name: The source's name, for messages.
         given: The source's `units`.
         stored: For each variable that is read, the names that it has in the files.
-        held: The names of all fields in the files.
+        field_names: The names of all fields in the files.
     """
     resolved: dict[tuple[str, str], str] = {}
-    pairs = [(variable, own) for variable, owns in stored.items() for own in owns]
+    pairs = [(variable, in_file) for variable, in_files in stored.items() for in_file in in_files]
     for key, units in given.items():
         matches = [pair for pair in pairs if pair[0] == key]
         matches = matches or [pair for pair in pairs if pair[1] == key]
         # The name of a field that is not read must not pass as a synonym of one that is.
-        if not matches and key not in held:
+        if not matches and key not in field_names:
             variable = variable_for(key, list(stored))
             matches = [pair for pair in pairs if pair[1].lower() == key.lower()]
             matches = matches or [pair for pair in pairs if pair[0] == variable]
         if not matches:
-            raise unknown_key(name, "units", key, [*stored, *(own for _, own in pairs)])
+            raise unknown_key(name, "units", key, [*stored, *(in_file for _, in_file in pairs)])
         for pair in matches:
             _put(resolved, pair, units.strip(), f"{name}: `units`")
     return resolved

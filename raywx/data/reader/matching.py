@@ -23,14 +23,14 @@ _MADE_FROM = {
 }
 
 
-def refuse_monthly(record: MemberReader) -> None:
+def refuse_monthly(reader: MemberReader) -> None:
     """Raise InputError if the data is monthly or sparser, and so holds no weather."""
-    lengths = [cell.length or 0 for cell in record.conventions.cells.values()]
-    seconds = record.times.seconds
+    lengths = [cell.length or 0 for cell in reader.conventions.cells.values()]
+    seconds = reader.times.seconds
     sparse = len(seconds) > 1 and (np.diff(seconds[:100]) >= SHORTEST_MONTH).all()
     if sparse or max(lengths, default=0) >= SHORTEST_MONTH:
         raise InputError(
-            f"{record.name}: holds monthly means or sparser data, but raywx models the weather "
+            f"{reader.name}: holds monthly means or sparser data, but raywx models the weather "
             "from one time step to the next; give daily or finer data"
         )
 
@@ -59,11 +59,11 @@ def match_reference(reference: MemberReader, gcm: MemberReader, aggregate: bool)
     if aggregate and reductions:
         matched = _reduced(reference, gcm, reductions)
     for variable, wanted in gcm.conventions.cells.items():
-        own = reference.conventions.cells[variable]
+        stored = reference.conventions.cells[variable]
         if variable in reductions and aggregate:
-            _warn_of_sampling(reference, variable, own)
+            _warn_of_sampling(reference, variable, stored)
             continue
-        seen, target = (cell.or_snapshots(reference.times.step) for cell in (own, wanted))
+        seen, target = (cell.or_snapshots(reference.times.step) for cell in (stored, wanted))
         if seen.differs(target) or (
             seen.method == target.method == "sum" and seen.length != target.length
         ):
@@ -71,8 +71,8 @@ def match_reference(reference: MemberReader, gcm: MemberReader, aggregate: bool)
             if variable in reductions:
                 remedy = "set `reference.aggregate: true` to reduce the reference the same way"
             _warn(
-                f"{reference.name}: {variable} holds {own}, but {gcm.name} holds {wanted}, so the "
-                f"difference will be taken for a bias; {remedy}"
+                f"{reference.name}: {variable} holds {stored}, but {gcm.name} holds {wanted}, so "
+                f"the difference will be taken for a bias; {remedy}"
             )
     return matched
 
@@ -81,10 +81,10 @@ def _warn(message: str) -> None:
     warnings.warn(message, RaywxWarning, stacklevel=3)
 
 
-def _warn_of_sampling(reference: MemberReader, variable: str, own: TimeCell) -> None:
-    if own.length and own.length < reference.times.step:
+def _warn_of_sampling(reference: MemberReader, variable: str, stored: TimeCell) -> None:
+    if stored.length and stored.length < reference.times.step:
         _warn(
-            f"{reference.name}: {variable} holds {own}, but only every "
+            f"{reference.name}: {variable} holds {stored}, but only every "
             f"{duration_label(reference.times.step)}, so the GCM's longer intervals are estimated "
             "from a sample; give every interval to get them exactly"
         )
@@ -102,24 +102,24 @@ def _reductions(reference: MemberReader, gcm: MemberReader) -> dict[str, Reducti
     """By variable, how to compute the GCM's statistic, where that is needed and possible."""
     found, step = {}, reference.times.step
     for variable, wanted in gcm.conventions.cells.items():
-        own = reference.conventions.cells[variable]
+        stored = reference.conventions.cells[variable]
         derived = variable not in reference.streams
-        if own.method not in _MADE_FROM.get(wanted.method, ()) or wanted.length is None:
+        if stored.method not in _MADE_FROM.get(wanted.method, ()) or wanted.length is None:
             continue
         if wanted.length > gcm.times.step or wanted.length % step:
             continue
         # The extremes of vorticity are not the vorticity of the winds' extremes.
-        if (derived and wanted.method != "mean") or (own.length or 0) > wanted.length:
+        if (derived and wanted.method != "mean") or (stored.length or 0) > wanted.length:
             continue
         count, factor = wanted.length // step, 1.0
         if wanted.method == "sum":
-            if own.length is None and count > 1:
+            if stored.length is None and count > 1:
                 raise unknown_period(reference.name, variable, reference.units[variable])
-            factor = wanted.length / (own.length or wanted.length)
+            factor = wanted.length / (stored.length or wanted.length)
         if count == 1 and factor == 1:
             continue
         # A stored field belongs to the interval that holds the middle of its own.
-        middle = own.length // 2 - (own.lead or 0) if own.length else 0
+        middle = stored.length // 2 - (stored.lead or 0) if stored.length else 0
         offset = _next_offset(reference, gcm, -(wanted.lead or 0) - middle)
         method = "mean" if wanted.method == "sum" else wanted.method
         found[variable] = Reduction(method, count, step, offset, factor)

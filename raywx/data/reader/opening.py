@@ -132,7 +132,7 @@ def _given_units(
         # A run of the same model repeats the training GCM's mistake, if it has the same label.
         label, true = like.restated.get(_plain(key), (None, ""))
         if label == stated_units(first):
-            given = {(_plain(key), own): true for own in stored[_plain(key)]} | given
+            given = {(_plain(key), in_file): true for in_file in stored[_plain(key)]} | given
     return given
 
 
@@ -233,8 +233,8 @@ def _members(name: str, findings: list[Finding], chosen: int | None) -> Sequence
             )
     count = first.member_count
     if chosen is not None and chosen >= (count or 1):
-        held = f"its members are 0 to {count - 1}" if count else "it has no member dimension"
-        raise InputError(f"{name}: has no member {chosen}: {held}; change or remove `member`")
+        available = f"its members are 0 to {count - 1}" if count else "it has no member dimension"
+        raise InputError(f"{name}: has no member {chosen}: {available}; change or remove `member`")
     if count is None:
         return [None]
     return range(count) if chosen is None else [chosen]

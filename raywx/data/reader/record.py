@@ -101,25 +101,25 @@ class MemberReader:
 
     def stamped_like(self, other: Conventions) -> "MemberReader":
         """If both are daily data, the same days with the other's time of day."""
-        own = self.conventions
-        if own.day_lead is None or other.day_lead is None or own.day_lead == other.day_lead:
+        ours = self.conventions
+        if ours.day_lead is None or other.day_lead is None or ours.day_lead == other.day_lead:
             return self
-        shift = other.day_lead - own.day_lead
-        cells = {variable: cell.shifted(shift) for variable, cell in own.cells.items()}
+        shift = other.day_lead - ours.day_lead
+        cells = {variable: cell.shifted(shift) for variable, cell in ours.cells.items()}
         return replace(
             self,
             times=replace(self.times, seconds=self.times.seconds + shift),
-            conventions=replace(own, cells=cells, day_lead=other.day_lead),
+            conventions=replace(ours, cells=cells, day_lead=other.day_lead),
         )
 
     def at_step(self, step: int, like: TimeAxis) -> "MemberReader":
         """Thin to every `step` seconds, at the hours of the day nearest to those of `like`."""
-        seconds, own = self.times.seconds, self.times.step
-        if step == own:
+        seconds, stored_step = self.times.seconds, self.times.step
+        if step == stored_step:
             return self
-        if len(seconds) > 1 and step % own:
-            relation = "coarser than" if own > step else "no divisor of"
-            raise self._wrong_step(own, relation, step)
+        if len(seconds) > 1 and step % stored_step:
+            relation = "coarser than" if stored_step > step else "no divisor of"
+            raise self._wrong_step(stored_step, relation, step)
         if len(seconds) > 1 and np.diff(seconds).min() > step:
             raise self._wrong_step(int(np.diff(seconds).min()), "coarser than", step)
         phases, counts = np.unique(seconds % step, return_counts=True)
@@ -131,9 +131,9 @@ class MemberReader:
             thinned = self.select(seconds % step == phases[np.minimum(lead, step - lead).argmin()])
         return replace(thinned, times=TimeAxis(thinned.times.seconds, self.times.calendar, step))
 
-    def _wrong_step(self, own: int, relation: str, step: int) -> InputError:
+    def _wrong_step(self, stored_step: int, relation: str, step: int) -> InputError:
         return InputError(
-            f"{self.name}: its time step of {duration_label(own)} is {relation} the GCM's "
+            f"{self.name}: its time step of {duration_label(stored_step)} is {relation} the GCM's "
             f"{duration_label(step)}; give data at that step or a whole fraction of it, or "
             "resample the GCM to a multiple of this step"
         )

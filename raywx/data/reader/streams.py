@@ -88,13 +88,13 @@ class Stream:
         changes = np.zeros(len(group) + 1, np.int64)
         np.add.at(changes, first, sizes)
         np.add.at(changes, last + 1, -sizes)
-        held = np.cumsum(changes)
-        if held.max() > MEMORY_LIMIT:
-            piece = self.pieces[self.owners[held.argmax()]]
+        needed = np.cumsum(changes)
+        if needed.max() > MEMORY_LIMIT:
+            piece = self.pieces[self.owners[needed.argmax()]]
             raise InputError(
                 f"{piece.file.name}: {piece.variable} has {piece.rows_per_chunk} times in a chunk, "
-                f"so reading whole fields would hold {held.max() / 2**30:.1f} GiB, past the limit "
-                f"of {MEMORY_LIMIT / 2**30:g} GiB; rechunk it to at most "
+                f"so reading whole fields would hold {needed.max() / 2**30:.1f} GiB, past the "
+                f"limit of {MEMORY_LIMIT / 2**30:g} GiB; rechunk it to at most "
                 f"{max(1, MEMORY_LIMIT // 8 // piece.row_bytes)} times in a chunk"
             )
 
@@ -116,20 +116,20 @@ class Stream:
         )
         order = np.lexsort((self.rows, group))
         bounds = np.searchsorted(group[order], np.arange(len(last) + 1))
-        held: dict[int, np.ndarray] = {}
+        loaded: dict[int, np.ndarray] = {}
         for start in range(0, len(times), size):
             batch = []
             for g in dict.fromkeys(group[start : start + size].tolist()):
                 members = order[bounds[g] : bounds[g + 1]]
                 piece = self.pieces[self.owners[members[0]]]
-                if g not in held:
-                    held[g] = _read(piece, files, self.rows[members], times, members)
+                if g not in loaded:
+                    loaded[g] = _read(piece, files, self.rows[members], times, members)
                 now = np.flatnonzero((start <= members) & (members < start + size))
-                fields = held[g] if len(now) == len(members) else held[g][now]
+                fields = loaded[g] if len(now) == len(members) else loaded[g][now]
                 _check_complete(piece, fields, times, members[now])
                 batch.append((piece, members[now] - start, fields))
                 if last[g] < start + size:
-                    del held[g]
+                    del loaded[g]
             if watch:
                 _show(watch, batch, times[start : start + size])
             yield batch

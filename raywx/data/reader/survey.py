@@ -240,19 +240,19 @@ class Survey:
 
     def _absent(self, key: str) -> AbsentError:
         fields, wanted = list(self.fields), key.removeprefix("wind:")
-        held = ", ".join(fields[:20]) + (", ..." if len(fields) > 20 else "") or "no fields"
+        available = ", ".join(fields[:20]) + (", ..." if len(fields) > 20 else "") or "no fields"
         if wanted in self.source.names:
             return AbsentError(
                 f"{self.name}: has no variable {self.source.names[wanted]}, which `names` gives "
-                f"for {wanted}; it holds {held}"
+                f"for {wanted}; it holds {available}"
             )
         derived = ", nor winds to derive it from" if wanted in FROM_WINDS else ""
         # Naming one wind alone could pair it with the other wind of another height.
         pairs = "u: ..., v: ..." if key in WINDS else f"{wanted}: ..."
         winds = ", or the winds with `names: {u: ..., v: ...}`" if derived else ""
         return AbsentError(
-            f"{self.name}: has no {wanted}{derived} (it holds {held}); add the files that have "
-            f"it, or say which it is with `names: {{{pairs}}}`{winds}"
+            f"{self.name}: has no {wanted}{derived} (it holds {available}); add the files that "
+            f"have it, or say which it is with `names: {{{pairs}}}`{winds}"
         )
 
 

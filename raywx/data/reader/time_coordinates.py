@@ -108,10 +108,10 @@ class TimeCoordinate:
         if time.dims and bounds.dims[-1] in time.dims:
             values = np.moveaxis(values, 0, -1)
         inherited = {key: time.attrs[key] for key in ("units", "calendar") if key in time.attrs}
-        own = {k: v for k, v in bounds.attrs.items() if k != "units" or "since" in str(v)}
+        bounds_attrs = {k: v for k, v in bounds.attrs.items() if k != "units" or "since" in str(v)}
         try:
             _, seconds, _ = clocks.decode(
-                values.reshape(-1, 2)[rows].ravel(), replace(bounds, attrs=inherited | own)
+                values.reshape(-1, 2)[rows].ravel(), replace(bounds, attrs=inherited | bounds_attrs)
             )
         except ValueError:
             return None

@@ -155,9 +155,9 @@ def _evaluate(expression: str) -> Unit:
     scale, simple = float(product.scale), "(" not in expression
     for symbol, power in product.items():
         simple &= symbol.lower() in _ALIASES
-        size, own = _ALIASES.get(symbol.lower()) or _from_registry(symbol)
+        size, exponents = _ALIASES.get(symbol.lower()) or _from_registry(symbol)
         scale *= float(size) ** int(power)
-        dimension = tuple(a + b * int(power) for a, b in zip(dimension, own, strict=True))
+        dimension = tuple(a + b * int(power) for a, b in zip(dimension, exponents, strict=True))
     return Unit(dimension, scale, simple=simple)
 
 

@@ -14,15 +14,15 @@ def added_scales(
     debiased: MatchedRecords, full: MatchedRecords, names: list[str], resamplings: Resamplings
 ) -> dict[str, Any]:
     """The standard deviation of full minus debiased: raywx's divided by the reference's."""
-    own, target, modelled = resamplings.gcm, resamplings.reference, box(slice(len(names)))
+    output, target, modelled = resamplings.gcm, resamplings.reference, box(slice(len(names)))
     ours = _pooled_std(
-        modelled(concatenate(full.raywx)) - modelled(concatenate(debiased.raywx)), own
+        modelled(concatenate(full.raywx)) - modelled(concatenate(debiased.raywx)), output
     )
     theirs = _pooled_std(
         modelled(full.reference.values) - modelled(debiased.reference.values), target
     )
     ratios = np.divide(ours, theirs, out=np.full_like(ours, np.nan), where=theirs > 0)
-    short = why_too_short("added", own.blocks, target.blocks)
+    short = why_too_short("added", output.blocks, target.blocks)
     return {
         "variables": {
             name: {**bootstrap.interval(draws), "short": short}

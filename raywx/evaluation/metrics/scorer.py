@@ -61,8 +61,11 @@ class Scorer:
                 continue
             if (name, parts) not in self._targets:
                 self._targets[name, parts] = self._statistic(name, self._values, self.blocks, parts)
-            own, target = self._statistic(name, values, blocks, parts), self._targets[name, parts]
-            result[name] = _rms_difference(own, weights, target, reference_weights)
+            statistic, target = (
+                self._statistic(name, values, blocks, parts),
+                self._targets[name, parts],
+            )
+            result[name] = _rms_difference(statistic, weights, target, reference_weights)
         if gcm is not None:
             correlate = statistics.correlation(values, self._standardised(gcm), blocks)
             result["kept"] = _in_batches(lambda i: correlate(weights[i]).mean((1, 2)), len(weights))
@@ -129,19 +132,19 @@ def headline(
 
 
 def _rms_difference(
-    own: Statistic, weights: np.ndarray, target: Statistic, target_weights: np.ndarray
+    statistic: Statistic, weights: np.ndarray, target: Statistic, target_weights: np.ndarray
 ) -> np.ndarray:
     """The RMS error, then each resample's error vector projected onto the record's.
 
     A resample's plain RMS would be too large, because it adds its own sampling noise to the
     record's. The projection is linear in the added noise, so that noise averages to zero.
     """
-    error = (own(weights[:1]) - target(target_weights[:1])).ravel().astype(float)
+    error = (statistic(weights[:1]) - target(target_weights[:1])).ravel().astype(float)
     size = np.sqrt(np.mean(np.square(error)))
     direction = error / (size * len(error)) if size > 0 else error
 
     def batch(rows: slice) -> np.ndarray:
-        errors = own(weights[1:][rows]) - target(target_weights[1:][rows])
+        errors = statistic(weights[1:][rows]) - target(target_weights[1:][rows])
         return errors.reshape(len(errors), -1) @ direction
 
     return np.concatenate([[size], _in_batches(batch, len(weights) - 1)])

@@ -106,18 +106,18 @@ class ScoreTable:
 
     def differences(self) -> dict[str, dict[str, Any]]:
         """By row and score: raywx's error minus that row's, with its paired interval."""
-        own = self._draws["raywx"]
+        ours = self._draws["raywx"]
         return {
-            row: {score: bootstrap.interval(_minus(own[score], draws[score])) for score in ERRORS}
+            row: {score: bootstrap.interval(_minus(ours[score], draws[score])) for score in ERRORS}
             for row, draws in self._draws.items()
             if row != "raywx"
         }
 
     def _why_too_short(self, row: str, score: str) -> str | None:
-        own = self._resamplings.for_row(row).blocks
+        row_blocks = self._resamplings.for_row(row).blocks
         if score == "kept":
-            return None if row == "floor" else why_too_short(score, own)
-        reason = why_too_short(score, own, self._resamplings.reference.blocks)
+            return None if row == "floor" else why_too_short(score, row_blocks)
+        reason = why_too_short(score, row_blocks, self._resamplings.reference.blocks)
         if reason is None and self._draws[row][score] is None:
             return (
                 "the grid is too small, the record has too many gaps, or the reference is constant"

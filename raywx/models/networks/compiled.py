@@ -26,7 +26,7 @@ class _Parameter(ctypes.Structure):
     )
 
 
-class _Job(ctypes.Structure):
+class _KernelJob(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_int64) for name in ("inputs", "outputs", "width", "burn_in", "steps")),
         *((name, ctypes.c_int64) for name in ("windows", "cone", "shared", "parameter_count")),
@@ -63,7 +63,7 @@ class KernelCall:
             _Parameter(self._address(tensor), None, math.prod(tensor.shape[1:-1]), tensor.shape[-1])
             for tensor in weights
         ]
-        self._job = _Job(
+        self._job = _KernelJob(
             inputs=rows.shape[1] + inputs.static.shape[1],
             outputs=outputs,
             width=width,

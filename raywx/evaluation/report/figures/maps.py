@@ -67,8 +67,8 @@ class MapPlotter:
                 both = np.array([level.raywx_snapshot, level.reference_snapshot])
                 both = both[:, self.quantity.index] / self.quantity.factor
                 size = float(np.abs(both).max()) or 1.0
-                own, target = both / size * self.quantity.factor
-                maps[-2].append((f"level {level.level}, ±{size:.2g}\nraywx", own))
+                output, target = both / size * self.quantity.factor
+                maps[-2].append((f"level {level.level}, ±{size:.2g}\nraywx", output))
                 maps[-1].append(("reference", target))
         label = f"share of the ± range, in {self.quantity.unit or 'the units of the variable'}"
         return as_webp(self._draw(maps, _colors(-1, 1), label)[0])
@@ -78,17 +78,17 @@ class MapPlotter:
 
         The last column is the reference, at the same time of year where it can be.
         """
-        *own, reference = columns.values()
-        start, stop = max(own[-1].times.unbroken(), key=lambda run: run[1] - run[0])
+        *ours, reference = columns.values()
+        start, stop = max(ours[-1].times.unbroken(), key=lambda run: run[1] - run[0])
         first, last = max(reference.times.unbroken(), key=lambda run: run[1] - run[0])
         count = min(FRAMES, stop - start, last - first)
-        values = own[-1].values[start:stop, self.quantity.index]
+        values = ours[-1].values[start:stop, self.quantity.index]
         peak = start + int(np.abs(values - values.mean(0)).max((1, 2)).argmax())
         begin = int(np.clip(peak - count // 2, start, stop - count))
-        other = int(np.clip(_same_time_of_year(reference, own[-1], begin), first, last - count))
+        other = int(np.clip(_same_time_of_year(reference, ours[-1], begin), first, last - count))
         clips = [
             record.values[at : at + count, self.quantity.index]
-            for record, at in zip(columns.values(), [begin] * len(own) + [other], strict=True)
+            for record, at in zip(columns.values(), [begin] * len(ours) + [other], strict=True)
         ]
         scale = self._scale([[("", clip) for clip in clips]])
         maps: MapRows = [[(name, clip[0]) for name, clip in zip(columns, clips, strict=True)]]
@@ -100,7 +100,7 @@ class MapPlotter:
             for image, clip in zip(images, clips, strict=True):
                 image.set_data(self._to_rgba(clip[frame], scale))
             label = (
-                f"{_date(own[-1], begin + frame)} (reference: {_date(reference, other + frame)})"
+                f"{_date(ours[-1], begin + frame)} (reference: {_date(reference, other + frame)})"
             )
             frames.append({"uri": as_webp(figure, dpi=dpi, quality=55), "label": label})
         return frames

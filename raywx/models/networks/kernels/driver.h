@@ -67,7 +67,7 @@ static void gather(const Job *job, const Tile *tile, float *x, Index window_stri
                 const float *row[4];
                 UNROLLED for (int k = 0; k < 4; k++) {
                     row[k] = source + rows[i + k] * steps * windows;
-                    /* With many windows, steps are too far apart for the CPU to foresee. */
+                    /* With many windows, steps are too far apart for the hardware prefetcher. */
                     __builtin_prefetch(row[k] + ahead);
                     __builtin_prefetch(row[k] + ahead + count - 1);
                 }

@@ -163,7 +163,7 @@ static void backward_tile(const Worker *worker, const Tile *tile) {
         float *d_states = scratch.d_states + step * state_step;
         for (Index w = 0; w < count; w++) {
             const float *before = records + (step * count + w) * s.record_row;
-            /* The CPU does not foresee a walk backwards through a tape. Measured: 14% faster. */
+            /* The CPU does not prefetch backwards by itself. This measured 14% faster. */
             if (step) prefetch(before - count * s.record_row, s.record_row);
             prefetch(operands + (step * count + w) * s.operand_row, s.operand_row);
             step_back(s, before + count * s.record_row, before, d_states + w * s.units,
