@@ -6,6 +6,7 @@ import pandas as pd
 from raywx.config.catalogue import ClimateIndex
 from raywx.config.regions import Bounds
 from raywx.data.reader import MemberReader
+from raywx.data.times import DAY, TimeAxis
 from raywx.sphere import harmonics
 from raywx.sphere.regions import Region
 
@@ -28,13 +29,22 @@ def box_mean(coefficients: np.ndarray, box: Bounds | None) -> float:
     return float(weights @ field @ weights / 4)
 
 
-def annual_mean(index: ClimateIndex, reader: MemberReader, first: int, last: int) -> float:
-    """An index's mean over the times from the second `first` to the second `last`."""
-    times = reader.times
-    inside = (first <= times.seconds) & (times.seconds <= last)
-    part = reader.select(inside & np.isin(times.month(), index.months or range(1, 13)))
-    if not len(part.times):
+def annual_mean(index: ClimateIndex, reader: MemberReader, year: TimeAxis) -> float:
+    """An index's mean over a year of the GCM.
+
+    Args:
+        index: The index.
+        reader: Holds its variable, perhaps at another time step than the year's.
+        year: The year's times.
+
+    Returns:
+        NaN if the reader lacks any of the days, since the seasonal cycle would then bias the mean.
+    """
+    wanted = year.seconds[np.isin(year.month(), index.months or range(1, 13))] // DAY
+    days = reader.times.seconds // DAY
+    if not len(wanted) or not np.isin(wanted, days).all():
         return np.nan
+    part = reader.select(np.isin(days, wanted))
     column = list(part.units).index(index.variable)
     batches = part.harmonics(0, len(part.times), min(part.band_limit, _BAND_LIMIT))
     mean = np.sum([batch[:, column].sum(0) for batch in batches], axis=0) / len(part.times)

@@ -64,6 +64,8 @@ class SourceRecord(BaseModel):
 
     key: str
     name: str
+    # Its paths and globs as the config last gave them, without secrets.
+    paths: list[str] = []
     members: dict[int, MemberRecord] = {}
     # Why some or all of its years are missing.
     failures: list[str] = []

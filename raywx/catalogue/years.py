@@ -36,6 +36,8 @@ def whole_years(
     # A step need not divide a year, so count the axis's own steps between the two ends.
     origin = times.seconds[0]
     expected = (origin - opening) // times.step - (origin - closing) // times.step
+    # Many models stamp a step with its end, so a run's first time is one step after midnight.
+    expected -= (opening == origin - times.step) & (times.step < DAY)
     present = stops - starts
     whole = (present > 0) & (expected - present <= max_missing * expected)
     rows = np.stack([numbers, starts, stops], axis=1)[whole].tolist()

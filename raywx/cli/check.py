@@ -1,6 +1,7 @@
 """Check: everything that can be known of a run before any cluster is paid for."""
 
 import warnings
+from contextlib import suppress
 
 from raywx.config.catalogue import Catalogue
 from raywx.config.schema import Config
@@ -9,7 +10,7 @@ from raywx.data.reader import MemberReader
 from raywx.data.reader.survey import WINDS
 from raywx.data.split import Seasons
 from raywx.data.times import DAY, duration_label
-from raywx.errors import RaywxWarning
+from raywx.errors import RaywxError, RaywxWarning
 from raywx.pipeline.catalogue.estimate import describe_catalogue
 from raywx.pipeline.catalogue.stage import CatalogueStage
 from raywx.pipeline.estimate import needs, objects, refuse_too_large, scratch, size, storage
@@ -65,6 +66,10 @@ def check(config: Config, deep: bool) -> str:
     ]
     if config.catalogue != Catalogue():
         lines += describe_catalogue(CatalogueStage.from_plan(plan))
+    else:
+        # Nobody has asked for a catalogue yet, so it is no fault if the defaults cannot make one.
+        with suppress(RaywxError), warnings.catch_warnings(action="ignore"):
+            lines += describe_catalogue(CatalogueStage.from_plan(plan))
     if (share := Seasons.from_times(inputs.reference.times).share) < 1:
         lines.append(
             f"Note: the reference covers {share:.0%} of the year. Other seasons are extrapolated."

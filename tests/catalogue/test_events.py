@@ -61,6 +61,12 @@ def test_a_gap_makes_a_part_year_unless_it_is_allowed():
     assert len(whole_years(holed, definition(), max_missing=0.001)[0]) == 3
 
 
+def test_a_run_that_starts_one_step_after_midnight_has_its_first_year():
+    years, part_years = whole_years(axis(2001, 365, shift=DAY // 4), definition())
+    assert ([year.number for year in years], part_years) == ([2001], 1)
+    assert not whole_years(axis(2001, 365, shift=DAY // 2), definition())[0]
+
+
 def test_a_run_of_winters_has_whole_years_of_three_months():
     times = axis(2001, 3 * 365)
     winters = times[times.season() == 0]

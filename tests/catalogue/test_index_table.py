@@ -2,8 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from raywx.catalogue.index_table import BUILT_IN_COLUMNS, join_indices, read_index_table
+from raywx.catalogue.index_table import join_indices, read_index_table
 from raywx.catalogue.store import CatalogueStore
+from raywx.config.catalogue import YEAR_COLUMNS
 from raywx.errors import InputError, RaywxWarning
 
 YEARS = pd.DataFrame(
@@ -70,4 +71,4 @@ def test_unclear_tables_are_refused(join, text, message):
 
 def test_every_built_in_column_is_protected(synthetic_catalogue):
     years = CatalogueStore.open(synthetic_catalogue).years
-    assert set(years.reset_index()) - {"nao"} == set(BUILT_IN_COLUMNS)
+    assert set(years.reset_index()) - {"nao"} == set(YEAR_COLUMNS)

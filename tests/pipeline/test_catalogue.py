@@ -3,6 +3,7 @@
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -131,6 +132,37 @@ def test_more_sources_extend_it_with_noise_of_their_own(make, long_run, tmp_path
     assert "has changed since" in " ".join(make(tmp_path / "out", [b]).attrs["warnings"])
 
 
+def test_an_edited_source_adds_only_its_new_years(make, long_run, tmp_path):
+    a, b, _ = (saved(long_run.sel(time=str(y)), tmp_path / f"{y}.nc") for y in (2001, 2002, 2003))
+    make(tmp_path / "out", [a])
+    make(tmp_path / "out", [f"{{path: [{a}, {b}]}}"])
+    years = make(tmp_path / "out", [tmp_path / "200*.nc"]).years
+    assert years.calendar_year.tolist() == [2001, 2002, 2003]
+    assert set(years.source) == {0}
+
+
+def test_stopped_attempts_lose_no_work_and_leave_nothing_stale(
+    make, long_run, tmp_path, monkeypatch
+):
+    source, out = saved(long_run.sel(time="2001"), tmp_path / "a.nc"), tmp_path / "out"
+
+    def stopped_at(function, *overrides):
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(stage, function, mock.Mock(side_effect=KeyboardInterrupt))
+            make(out, [source], *overrides)
+
+    stopped_at("run_stretch")
+    stopped_at("run_stretch", "catalogue.quantile=0.9")
+    stopped_at("append_stretches")
+    source.rename(tmp_path / "away.nc")
+    with pytest.raises(raywx.RaywxError, match="is incomplete"):
+        make(out, [source])
+    (tmp_path / "away.nc").rename(source)
+    with mock.patch("raywx.pipeline.catalogue.stretch._simulate", side_effect=AssertionError):
+        resumed = make(out, [source])
+    assert_same_catalogue(resumed, make(tmp_path / "at-once", [source]))
+
+
 def test_a_kill_while_an_extension_is_joined_loses_nothing(make, long_run, tmp_path, monkeypatch):
     a, b = (saved(long_run.sel(time=year), tmp_path / f"{year}.nc") for year in ("2001", "2002"))
     before, write = make(tmp_path / "out", [a]), CatalogueRecord.write
@@ -231,6 +263,13 @@ def test_indices_from_the_fields_and_from_a_table(make, long_run, tmp_path):
     np.testing.assert_array_equal(joined.years.enso, [0.5, np.nan, -1.25])
     assert joined.attrs["indices"] == ["contrast", "warming", "enso"]
 
+    half = saved(
+        tas.sel(time=slice("2001-06")).assign_attrs(units="K").rename("tas"), tmp_path / "tas.nc"
+    )
+    winds = saved(long_run.sel(time="2001"), tmp_path / "winds.nc")
+    with pytest.raises(raywx.RaywxError, match="tas lacks some days of the year 2001"):
+        make(tmp_path / "half", [f"{{path: [{winds}, {half}]}}"], *overrides)
+
 
 @pytest.mark.parametrize(
     ("override", "cause"),
@@ -240,6 +279,7 @@ def test_indices_from_the_fields_and_from_a_table(make, long_run, tmp_path):
         ("catalogue.quantile=0.9999", "the quantile 0.9999 needs 20000"),
         ("catalogue.out={data}", "exists, and is no catalogue|overlaps the input"),
         ("catalogue.out={run}/output", "is the run's own"),
+        ("catalogue={{last_month: 3, indices: {{a: {{variable: x, months: [7]}}}}}}", "month 7"),
         ("gcm.test=[]", "nothing to make a catalogue of"),
     ],
 )

@@ -1,5 +1,6 @@
 """The catalogue's folder: whether a job may write there, and which source has which number."""
 
+import fnmatch
 from collections import Counter
 
 from raywx.catalogue.record import RECORD, CatalogueRecord, SourceRecord
@@ -51,45 +52,68 @@ def move_outdated_aside(job: CatalogueJob) -> None:
 
 
 def current_record(job: CatalogueJob) -> CatalogueRecord:
-    """The record of the catalogue to extend, or of a new one."""
-    if (job.root / RECORD).exists() and (
-        old := CatalogueRecord.read(job.root)
-    ).key == job.record.key:
-        return old
+    """The record of the catalogue to extend, or of a new one. Hold the folder's lock first."""
+    if (job.root / RECORD).exists():
+        if (old := CatalogueRecord.read(job.root)).key == job.record.key:
+            return old
+        # An attempt with other settings was stopped before it had finished any year.
+        job.work.remove()
+        (job.root / "fields").remove()
     return job.record.model_copy(deep=True)
 
 
 def number_sources(record: CatalogueRecord, sources: list[Source]) -> list[int]:
     """Give each source its place in `record.sources`, which it keeps once it has years there.
 
-    A source that the config no longer lists keeps its years, but no longer makes the catalogue
-    incomplete.
+    A source that was edited, by a wider glob, another file or another period, keeps its place, so
+    that its years are not added twice. One that the config no longer lists keeps its years, but no
+    longer makes the catalogue incomplete.
     """
+    listed = _source_records(sources)
+    known = {entry.key: number for number, entry in enumerate(record.sources)}
+    places = {entry.key: known[entry.key] for entry in listed if entry.key in known}
+    unlisted = [number for key, number in known.items() if key not in places]
+    free = [n for n in unlisted if not any(m.years for m in record.sources[n].members.values())]
+    dropped = [number for number in unlisted if number not in free]
+    for entry in record.sources:
+        entry.failures = []
+
+    for entry in listed:
+        if entry.key in places:
+            continue
+        earlier = (n for n in dropped if _share_files(entry.paths, record.sources[n].paths))
+        if (number := next(earlier, None)) is not None:
+            dropped.remove(number)
+            entry.members = record.sources[number].members
+        else:
+            number = free.pop(0) if free else len(record.sources)
+        record.sources[number : number + 1] = [entry]
+        places[entry.key] = number
+    if dropped:
+        name = record.sources[dropped[0]].name
+        log.info(
+            "catalogue: keeping %d source(s) that are not listed, such as %s", len(dropped), name
+        )
+    return [places[entry.key] for entry in listed]
+
+
+def _source_records(sources: list[Source]) -> list[SourceRecord]:
     seen: Counter[str] = Counter()
-    listed = []
+    records = []
     for source in sources:
         paths = [bare_urls(path) for path in source.path]
-        identity = key_of(paths, source.member)
+        identity = key_of(paths, source.member, source.period)
         name = paths[0] + (f" and {len(paths) - 1} more" if paths[1:] else "")
-        listed.append(SourceRecord(key=key_of(identity, seen[identity]), name=name))
+        records.append(SourceRecord(key=key_of(identity, seen[identity]), name=name, paths=paths))
         seen[identity] += 1
+    return records
 
-    keys, places = {entry.key for entry in listed}, {}
-    free = []
-    for number, entry in enumerate(record.sources):
-        entry.failures = []
-        if entry.key in keys or any(member.years for member in entry.members.values()):
-            places[entry.key] = number
-        else:
-            free.append(number)
-    if dropped := [record.sources[n].name for key, n in places.items() if key not in keys]:
-        log.info(
-            "catalogue: keeping the years of %d earlier source(s), such as %s",
-            len(dropped),
-            dropped[0],
-        )
-    for entry in listed:
-        if entry.key not in places:
-            number = places[entry.key] = free.pop(0) if free else len(record.sources)
-            record.sources[number : number + 1] = [entry]
-    return [places[entry.key] for entry in listed]
+
+def _share_files(new: list[str], old: list[str]) -> bool:
+    """Whether two lists share a path, or a glob in one covers an entry of the other."""
+    return bool(set(new) & set(old)) or any(
+        fnmatch.filter(paths, pattern)
+        for patterns, paths in ((new, old), (old, new))
+        for pattern in patterns
+        if set(pattern) & set("*?[")
+    )

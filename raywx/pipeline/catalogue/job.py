@@ -78,6 +78,12 @@ class CatalogueJob:
             last_month=settings.last_month or (settings.first_month - 2) % 12 + 1,
             **settings.model_dump(include=set(EventDefinition.model_fields) - {"last_month"}),
         )
+        for name, index in settings.indices.items():
+            if outside := sorted(set(index.months) - set(definition.months)):
+                raise ConfigError(
+                    f"catalogue.indices.{name}.months: month {outside[0]} is not in a catalogue "
+                    "year; remove it, or change catalogue.first_month and last_month"
+                )
         contents = settings.model_dump(
             mode="json", include={"realisations", "max_missing", "keep_fields", "indices"}
         )

@@ -13,7 +13,7 @@ from raywx.catalogue.record import MemberRecord
 from raywx.catalogue.years import Year, from_ranges, whole_years
 from raywx.config.sources import Source
 from raywx.data.reader import Conventions, MemberReader, open_source
-from raywx.data.times import TimeAxis
+from raywx.data.times import DAY, TimeAxis
 from raywx.errors import InputError, RaywxWarning
 from raywx.inference.inputs import open_gcm
 from raywx.models.climatology import trend_half_width
@@ -211,9 +211,9 @@ def _stretch(
     # The end is no later than needed, so that a fault further on does not cost these years.
     stop = -(-(years[-1].stop + overlap) // size) * size + margin + 1
     own = reader.select(slice(start, stop))
-    ends = reader.times.seconds[[years[0].start, years[-1].stop - 1]]
+    ends = reader.times.seconds[[years[0].start, years[-1].stop - 1]] + np.array([-DAY, DAY])
     index_readers = {
-        name: other.select(slice(*np.searchsorted(other.times.seconds, ends + np.array([0, 1]))))
+        name: other.select(slice(*np.searchsorted(other.times.seconds, ends)))
         for name, other in readers.items()
         if name
     }

@@ -65,9 +65,9 @@ class CatalogueStage:
         numbers = folder.number_sources(record, self.sources)
         if not record.years:
             record.write(job.root)
-            if not (job.work / record.key).exists():
+            if not (job.work / "thresholds").exists():
                 pool.map("catalogue, thresholds", partial(write_reference, job), [self.reference])
-                (job.work / record.key).write(b"")
+                (job.work / "thresholds").write(b"")
 
         # The stretches wait in a file, since a million years have tens of thousands of them.
         with tempfile.TemporaryFile() as queue:
@@ -79,15 +79,17 @@ class CatalogueStage:
 
         done = [summary for summary in summaries if not summary.failure]
         _note_sources(record, plans, summaries)
+        for store in (store for plan in plans.values() for store in plan.fields):
+            store.finish({})
         if done or record.years:
             facts = append_stretches(job, pool, record, done, self.index_table)
-            for store in (store for plan in plans.values() for store in plan.fields):
-                store.finish({})
             _note_largest_anomaly(job, record, done)
             record.warnings = _warnings(record, facts, plans)
         record.finished = True
         record.write(job.root)
-        job.work.remove()
+        # A source that did not open may have finished stretches from an earlier attempt.
+        if not any(plan.failure for plan in plans.values()):
+            job.work.remove()
         for message in record.warnings:
             log.warning("%s", message)
         if failures := record.failures:

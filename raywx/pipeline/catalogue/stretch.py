@@ -87,16 +87,16 @@ def run_stretch(job: CatalogueJob, pickled: bytes, device: torch.device) -> Stre
     identity = stretch.name, stretch.source, stretch.member, first, last
     baseline = training_baseline(open_predictor(job.run, job.manifest, device))
     try:
+        indices = _indices(job, stretch)
         screen = ValueScreen(stretch.reader, job.manifest.coarse_level, baseline)
         finders, years, exceedance = _simulate(job, stretch, screen, device)
         doubts = screen.finish()
-        _add_indices(job, stretch, years)
     except InputError as error:
         return StretchSummary(*identity, failure=f"{error} (years {first} to {last} are left out)")
 
     # Rows run by year, and within a year by realisation, so ids do not depend on the stretches.
     by_row = [events for row in zip(*(f.events() for f in finders), strict=True) for events in row]
-    years = years.loc[years.index.repeat(len(finders))].reset_index(drop=True)
+    years = years.assign(**indices).loc[years.index.repeat(len(finders))].reset_index(drop=True)
     years.insert(4, "realisation", np.arange(len(years)) % len(finders))
     severities = [events.table["severity"].to_numpy(np.float32) for events in by_row]
     years["events"] = [len(values) for values in severities]
@@ -202,17 +202,17 @@ def _describe_years(job: CatalogueJob, stretch: YearStretch) -> pd.DataFrame:
     )
 
 
-def _add_indices(job: CatalogueJob, stretch: YearStretch, years: pd.DataFrame) -> None:
-    seconds = stretch.reader.times.seconds
+def _indices(job: CatalogueJob, stretch: YearStretch) -> dict[str, list[float]]:
+    """Each climate index's annual means, by the name of their column."""
+    columns, times = {}, stretch.reader.times
     for name, index in job.settings.indices.items():
         reader = stretch.index_readers[index.variable]
-        means = [
-            annual_mean(index, reader, seconds[year.start], seconds[year.stop - 1])
-            for year in stretch.years
-        ]
+        means = [annual_mean(index, reader, times[y.start : y.stop]) for y in stretch.years]
         if np.isnan(means).any():
+            year = stretch.years[int(np.isnan(means).argmax())].number
             raise InputError(
-                f"{reader.name}: has no {index.variable} for the index {name} in the year "
-                f"{stretch.years[int(np.isnan(means).argmax())].number}; add the files that hold it"
+                f"{reader.name}: {index.variable} lacks some days of the year {year}, which the "
+                f"index {name} needs; add the files that hold them"
             )
-        years[annual_column(name, index)] = means
+        columns[annual_column(name, index)] = means
+    return columns
