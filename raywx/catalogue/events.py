@@ -110,7 +110,7 @@ class EventFinder:
             starts, stops = np.searchsorted(step, [openings, openings + window])
             rows = np.concatenate([np.empty(0, int), *map(np.arange, starts, stops)])
             event = np.repeat(np.arange(len(own)), stops - starts)
-            stormy_steps = [np.count_nonzero(index[max(i, 0) : i + window]) for i in openings]
+            stormy_steps = [int((index[max(i, 0) : i + window] > 0).sum()) for i in openings]
             found.append(self._describe(own, stormy_steps, event, point[rows], value[rows]))
         return found
 

@@ -50,11 +50,12 @@ class MaximaStore:
     def resize(self, record: CatalogueRecord, years: np.ndarray) -> None:
         """Create the store, or make room at its end, for the years with the ids `years`."""
         definition = record.definition
-        stamp = {"Conventions": "CF-1.10", "raywx_format": FORMATS["catalogue"]}
+        stamp: dict[str, Any] = {"Conventions": "CF-1.10", "raywx_format": FORMATS["catalogue"]}
         with self.location.reaching("write"):
             group = zarr.open_group(self.location.zarr_store(), mode="a", zarr_format=3)
             group.attrs.update(stamp)
-            coordinates = grid_coordinates(record) | {"year": ("year", years, {})}
+            coordinates = grid_coordinates(record)
+            coordinates["year"] = "year", years, {}
             for name, (_, values, attributes) in coordinates.items():
                 group.create_array(
                     name,

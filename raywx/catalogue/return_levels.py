@@ -70,7 +70,7 @@ class ReturnLevels:
         years = np.array([self._effective_years(order, cumulative, p) for p in self._chances])
         # Rounding to half a percent lets nearly all series share their draws.
         years = np.exp(np.round(np.log(years) * 200) / 200)
-        chances = np.stack([_true_level_ranks(*pair) for pair in zip(years, self._chances, strict=True)], 1)
+        chances = np.stack(list(map(_true_level_ranks, years, self._chances)), axis=1)
         # Past what the years resolve, the tail is continued as an exponential one.
         rarest, top = np.maximum(cumulative[0], 1 / years), self._tail
         slope = np.average(ranked[:top] - ranked[top], weights=weights[:top]) if top else 0.0

@@ -52,7 +52,7 @@ def draw_years(
     importance, rarest_place = np.empty(len(weights)), np.empty(len(weights), np.int64)
     for start in range(0, len(weights), _BATCH):
         rows = slice(start, start + _BATCH)
-        values = layers.of(rows)
+        values = layers.values_at(rows)
         importance[rows] = np.sqrt(0.25 + np.einsum("ij,ij->i", values, values))
         rarest_place[rows] = layers.rarest_place(rows)
     is_stormy = regional[:, 0] > 0
@@ -105,7 +105,7 @@ class _Layers:
         ]
         return np.array([floor, ceiling, means])
 
-    def of(self, rows: slice | np.ndarray) -> np.ndarray:
+    def values_at(self, rows: slice | np.ndarray) -> np.ndarray:
         """(year, layer * severity)"""
         severities = np.hstack([self._regional[rows], self._local[rows]], dtype=np.float32)
         values = np.maximum(severities[:, None], self._floor)
@@ -168,7 +168,7 @@ def _balancing_signs(
     for start in range(0, len(pairs), _BATCH // 2):
         batch = order[start : start + _BATCH // 2]
         rows = pairs[batch].ravel()
-        values = np.hstack([layers.of(rows), covariates[rows]], dtype=np.float32)
+        values = np.hstack([layers.values_at(rows), covariates[rows]], dtype=np.float32)
         values *= expansion[rows, None]
         if imbalance is None:
             imbalance = np.zeros_like(values[0])

@@ -81,14 +81,14 @@ def check(config: Config, deep: bool) -> str:
     return "\n".join([*lines, "The config and its inputs are usable."])
 
 
-def _describe(record: MemberReader) -> str:
-    times, levels = record.times, sorted(set(record.conventions.found_at.values()))
+def _describe(reader: MemberReader) -> str:
+    times, levels = reader.times, sorted(set(reader.conventions.found_at.values()))
     gaps = len(times.unbroken()) - 1
     span = f"{len(times):,} times from {times.label(0)} to {times.label(len(times) - 1)}"
     facts = [span, times.calendar, f"{gaps} gap(s)" if gaps else ""]
-    facts += [f"degrees below {record.band_limit}", *(f"at {level}" for level in levels)]
-    facts += [f"{v} as {cell}" for v, cell in record.conventions.cells.items() if cell.method]
-    return f"{record.name}\n{'':18}{', '.join(filter(None, facts))}"
+    facts += [f"degrees below {reader.band_limit}", *(f"at {level}" for level in levels)]
+    facts += [f"{v} as {cell}" for v, cell in reader.conventions.cells.items() if cell.method]
+    return f"{reader.name}\n{'':18}{', '.join(filter(None, facts))}"
 
 
 def _matching(reference: MemberReader, gcm: MemberReader) -> list[str]:
@@ -116,15 +116,15 @@ def _read_fields(plan: Plan, deep: bool) -> tuple[int, int]:
     """Read fields and judge their values. Gives the number of times read, and of all times."""
     records = plan.inputs.records
     values = sum(2 * r.band_limit**2 * len(r.times) * r.fields_per_time for r in records)
-    parts = [sample(record, 1 if deep else _QUICK_VALUES / values) for record in records]
+    parts = [sample(reader, 1 if deep else _QUICK_VALUES / values) for reader in records]
     read, summaries = 0, {}
     with progress("check", sum(len(part.times) for part in parts)) as advance:
-        for record, part in zip(records, parts, strict=True):
-            screen = ValueScreen(record, plan.config.coarse_level)
+        for reader, part in zip(records, parts, strict=True):
+            screen = ValueScreen(reader, plan.config.coarse_level)
             for count in screen.read(part):
                 read += count
                 advance(read, "")
-            summaries[record] = screen.summary
+            summaries[reader] = screen.summary
     for text in judge_inputs(plan, summaries):
         warnings.warn(text, RaywxWarning, stacklevel=3)
-    return read, sum(len(record.times) for record in records)
+    return read, sum(len(reader.times) for reader in records)

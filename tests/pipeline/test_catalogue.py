@@ -304,5 +304,5 @@ def test_other_settings_never_mix_with_a_catalogue_or_remove_it(data, run_dir, s
 def test_check_estimates_a_catalogue(data, source, tmp_path):
     overrides = f"catalogue.gcm={source}", "catalogue.realisations=10"
     text = check(tiny.config(data, tmp_path / "run", *overrides), False)
-    assert "30 years: 3 GCM years x 10 realisation(s); 1 part year(s) are left out" in text
+    assert "30 year(s): 3 GCM year(s) x 10 realisation(s); 1 part year(s) are left out" in text
     assert not (tmp_path / "run").exists()

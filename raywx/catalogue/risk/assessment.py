@@ -16,7 +16,7 @@ from raywx.catalogue.risk import event_figures
 from raywx.catalogue.risk.curves import LossCurves
 from raywx.catalogue.risk.damage import Damage
 from raywx.catalogue.risk.exposure import Exposure
-from raywx.catalogue.risk.hazard import Hazard
+from raywx.catalogue.risk.hazard import HazardFigures
 from raywx.catalogue.risk.losses import Losses
 from raywx.catalogue.risk.perturbation import PerturbedLosses, read_footprints
 from raywx.catalogue.store import CatalogueStore
@@ -77,7 +77,7 @@ class Assessment:
 
     inputs: RiskInputs
     losses: Losses
-    hazard: Hazard
+    hazard: HazardFigures
     periods: np.ndarray
     aal: dict[str, float]
     exceedance: pd.DataFrame
@@ -106,7 +106,7 @@ def assess(inputs: RiskInputs, weights: np.ndarray, event_file: Path) -> Assessm
         perturbed.add(footprints)
 
     longest = ReturnLevels(losses.weight, losses.years["gcm_year"].to_numpy(), np.ones(1))
-    hazard = Hazard(store, weights, longest.longest_period, damage.gust_factor or 1)
+    hazard = HazardFigures(store, weights, longest.longest_period, damage.gust_factor or 1)
     periods, map_periods, charted = _periods(inputs.periods, hazard.longest_period)
     curves = LossCurves(losses, perturbed)
     exceedance = curves.exceedance(charted)

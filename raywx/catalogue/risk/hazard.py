@@ -17,7 +17,7 @@ _ENDS = ("level", "low", "high")
 
 
 @dataclass(frozen=True)
-class Hazard:
+class HazardFigures:
     """Finds return levels.
 
     Attributes:

@@ -116,7 +116,7 @@ def plan_source(
         item: The source's number, the source, and what the catalogue already holds of it.
         device: Unused. Every function that the pool runs is given one.
     """
-    number, source, held = item
+    number, source, earlier = item
     plan, headers = SourcePlan(), HeaderCache(job.root, f"source-{number}")
     try:
         # A worker's warnings reach nobody, so they go back to the driver with the plan.
@@ -125,7 +125,7 @@ def plan_source(
         plan.warnings += [str(w.message) for w in caught if w.category is RaywxWarning]
         for readers in members:
             member = readers[""].member or 0
-            _plan_member(job, number, readers, held.get(member, MemberRecord()), plan)
+            _plan_member(job, number, readers, earlier.get(member, MemberRecord()), plan)
     except InputError as error:
         plan = SourcePlan(failure=str(error))
     headers.save()
@@ -150,19 +150,25 @@ def _plan_member(
     job: CatalogueJob,
     source: int,
     readers: dict[str, MemberReader],
-    held: MemberRecord,
+    earlier: MemberRecord,
     plan: SourcePlan,
 ) -> None:
     reader = readers[""]
-    member, published = reader.member or 0, set(from_ranges(held.years))
+    member, published = reader.member or 0, set(from_ranges(earlier.years))
     years, part_years = usable_years(job, reader)
     old = [year for year in years if year.number in published]
-    if held.fingerprint and len(old) == len(published) and held.fingerprint != _hash(reader, old):
+    if (
+        earlier.fingerprint
+        and len(old) == len(published)
+        and earlier.fingerprint != _hash(reader, old)
+    ):
         plan.warnings.append(
             f"{reader.name} has changed since it was read. Its {len(old)} years in the catalogue "
             "are kept as they were; to read them again, make a new catalogue"
         )
-    record = held.model_copy(update={"fingerprint": _hash(reader, years), "part_years": part_years})
+    record = earlier.model_copy(
+        update={"fingerprint": _hash(reader, years), "part_years": part_years}
+    )
     plan.members[member] = record
     if not (new := [year for year in years if year.number not in published]):
         return
@@ -170,7 +176,7 @@ def _plan_member(
     fields = None
     if job.settings.keep_fields:
         fields = _fields_store(job, source, reader)
-        record.fields = sorted({*held.fields, f"fields/{fields.location.name}"})
+        record.fields = sorted({*earlier.fields, f"fields/{fields.location.name}"})
         plan.fields.append(fields)
     openings = np.array([start for start, _ in reader.times.unbroken()])
     # Within one stretch, years are consecutive, so that no time between them is simulated in vain.

@@ -107,7 +107,7 @@ class CatalogueStage:
         pairs = zip(numbers, self.sources, strict=True)
         items = ((number, source, record.sources[number].members) for number, source in pairs)
         plans: dict[int, SourcePlan] = {}
-        sizes = []
+        sizes: list[int] = []
         with progress("catalogue, opening the sources", len(numbers)) as advance:
             for (number, _, _), plan in pool.stream(partial(plan_source, self.job), items):
                 if plan.failure:
