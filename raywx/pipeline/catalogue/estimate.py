@@ -40,7 +40,8 @@ def describe_catalogue(stage: CatalogueStage) -> list[str]:
     stretches = int(np.ceil(years / job.stretch_years))
     lines = [
         f"Catalogue of {settings.variable}, estimated",
-        f"  {rows:,} year(s): {years:,} GCM year(s) x {settings.realisations} realisation(s){left_out}",
+        f"  {rows:,} year(s): {years:,} GCM year(s) "
+        f"x {settings.realisations} realisation(s){left_out}",
         f"  time: {duration(each_step * job.steps_a_year)} of one CPU core, for up to about "
         f"{stretches:,} worker(s) to share",
         f"  storage: {size(each_year * rows)}, and as much again while the job runs",
