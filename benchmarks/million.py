@@ -20,7 +20,7 @@ from raywx.store.storage import Location
 from raywx.testing.catalogue import write_catalogue
 
 # The test bed's catalogue has this many events a year, on a grid of this spacing.
-_EVENTS_A_YEAR, _SPACING = 62, 2.5
+_EVENTS_A_YEAR, _SPACING = 46, 2.5
 _EXPOSURE = """name,lat,lon,value
 London,51.5,-0.1,9
 Paris,48.9,2.4,7

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import threadpoolctl
+from filelock import FileLock
 
 from tests import tiny
 
@@ -18,6 +19,16 @@ os.environ["OMP_NUM_THREADS"] = "1"
 threadpoolctl.threadpool_limits(1)
 # Ray reads these when any test first imports it.
 os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_ENABLE_UV_RUN_RUNTIME_ENV="0")
+# Ray lowers its workers' priority, so that beside any other busy process they would starve.
+os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112 - Ray's own spelling
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Every test that needs the trained run is slow, whichever of them happens to train it."""
+    for item in items:
+        if "finished" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")
@@ -62,16 +73,32 @@ def s3(moto_endpoint, monkeypatch):
     s3fs.S3FileSystem.clear_instance_cache()
 
 
+def made_once(tmp_path_factory, name, make):
+    """A folder that `make` fills once, however many test processes ask for it."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / name
+    done = folder.with_suffix(".done")
+    with FileLock(folder.with_suffix(".lock")):
+        if not done.exists():
+            folder.mkdir(exist_ok=True)
+            make(folder)
+            done.touch()
+    return folder
+
+
 @pytest.fixture(scope="session")
 def data(tmp_path_factory):
     """A folder with the tiny case's synthetic data and its case.yaml."""
-    return tiny.write_case(tmp_path_factory.mktemp("data"))
+    return made_once(tmp_path_factory, "data", tiny.write_case)
 
 
 @pytest.fixture(scope="session")
 def finished(data, tmp_path_factory):
     """The tiny case's finished run folder. Tests only read it."""
-    return tiny.run_here(data, tmp_path_factory.mktemp("finished") / "run", "run")
+    folder = made_once(
+        tmp_path_factory, "finished", lambda f: tiny.run_here(data, f / "run", "run")
+    )
+    return folder / "run"
 
 
 @pytest.fixture

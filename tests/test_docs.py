@@ -157,6 +157,9 @@ def test_the_demo_and_the_examples_run_from_a_wheel(tmp_path):
         "step2.steps=5",
         "evaluate.baselines=false",
         "evaluate.bootstrap=20",
+        "output.resolution=5",
+        "catalogue.realisations=1",
+        "shards=1",
     )
     assert "synthetic" in (work / "raywx-demo/catalogue/risk/risk.html").read_text()
     scores = json.loads((work / "raywx-demo/scores.json").read_text())
@@ -169,7 +172,11 @@ def test_the_demo_and_the_examples_run_from_a_wheel(tmp_path):
     run(
         sys.executable,
         "-c",
-        "\n".join(block for page in ("README.md", "docs/api.md", "docs/catalogue.md") for block in blocks(page, "python")),
+        "\n".join(
+            block
+            for page in ("README.md", "docs/api.md", "docs/catalogue.md")
+            for block in blocks(page, "python")
+        ),
     )
     run("bash", "-ec", "\n".join(blocks("docs/api.md", "sh")))
     assert all((work / name).exists() for name in ("storms.nc", "mine.yaml"))

@@ -49,6 +49,7 @@ def write_store(path: Path, members: np.ndarray, first_year: int) -> None:
                 "lat": ("lat", lat, {"units": "degrees_north"}),
                 "lon": ("lon", lon, {"units": "degrees_east"}),
             },
+            {"source": "synthetic weather from the raywx test bed; not real"},
         )
         if number:
             year.to_zarr(path, consolidated=False, append_dim="time")

@@ -27,6 +27,7 @@ PATIENT = {
     "RAY_raylet_start_wait_time_s": "600",
     "RAY_worker_register_timeout_seconds": "600",
     "RAY_agent_register_timeout_ms": "600000",
+    "RAY_worker_niceness": "0",
 }
 _PAUSE_AT_STEP_3 = """
 from raywx.training.coordinator import Coordinator

@@ -14,7 +14,7 @@ from raywx.store.headers import HeaderCache
 _READ, _COARSE, _FINE, _POINT = 2e-8, 1e-7, 6e-7, 1e-7
 # Measured on the test bed: the share of the exceedances that are some footprint's value, the
 # events in each window's length of time, and the stored bytes of a value and of an event.
-_FOOTPRINT_SHARE, _EVENTS_A_WINDOW, _VALUE_BYTES, _EVENT_BYTES = 0.4, 0.5, 4.5, 30
+_FOOTPRINT_SHARE, _EVENTS_A_WINDOW, _VALUE_BYTES, _EVENT_BYTES = 0.29, 0.38, 3.6, 22
 
 
 def describe_catalogue(stage: CatalogueStage) -> list[str]:
