@@ -1,3 +1,4 @@
+import gc
 import os
 import uuid
 from pathlib import Path
@@ -17,6 +18,8 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 # Two test processes share the cores, and threads that spin would halve their speed.
 os.environ["OMP_NUM_THREADS"] = "1"
 threadpoolctl.threadpool_limits(1)
+# xsdba compiles its kernels at import, and optimising them takes longer than the tests use them.
+os.environ["NUMBA_OPT"] = "0"
 # Ray reads these when any test first imports it.
 os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_ENABLE_UV_RUN_RUNTIME_ENV="0")
 # Ray lowers its workers' priority, so that beside any other busy process they would starve.
@@ -25,10 +28,15 @@ os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112 - Ray's own spelling
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Every test that needs the trained run is slow, whichever of them happens to train it."""
+    """A test that needs the trained run or a mock of S3 is slow, whichever test sets that up."""
     for item in items:
-        if "finished" in item.fixturenames:
+        if {"finished", "moto_endpoint"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    # Otherwise every full garbage collection goes through all of torch, pandas and moto again.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
