@@ -2,7 +2,7 @@
 
     python -m benchmarks.million FOLDER [--years N]
 
-Each command runs in a process of its own, as a user would run it. FOLDER takes about 12 GB.
+Each command runs in a process of its own, as a user would run it. FOLDER takes about 7 GB.
 """
 
 import json
@@ -19,8 +19,9 @@ import typer
 from raywx.store.storage import Location
 from raywx.testing.catalogue import write_catalogue
 
-# The test bed's catalogue has this many events a year, on a grid of this spacing.
-_EVENTS_A_YEAR, _SPACING = 46, 2.5
+# The test bed's grid. Its 46 events a year are larger than these, so it takes this many to have
+# as many footprint values, which is 1,400 a year.
+_EVENTS_A_YEAR, _SPACING = 60, 2.5
 _EXPOSURE = """name,lat,lon,value
 London,51.5,-0.1,9
 Paris,48.9,2.4,7
