@@ -65,7 +65,7 @@ def join_indices(years: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     """A copy of `years` with a column for each index of `table`, NaN where it has no value.
 
     The table's `year` is matched to `calendar_year`. Its `source` is a source's number, its path,
-    or the end of its path, such as the file name.
+    or the end of its path or of its folder, such as the file name.
 
     Raises:
         InputError: If a name fits several sources, or two rows describe the same year.
@@ -143,9 +143,17 @@ def _source_number(name: str, sources: pd.DataFrame, file: str) -> int:
     if name.isdecimal():
         return int(name)
     name = name.replace("\\", "/").removeprefix("./").rstrip("/")
-    paths = sources["path"].astype(str).str.rstrip("/")
+    # A source that lists several paths is named "FIRST and 2 more". The first stands for it.
+    labels = sources["path"].astype(str)
+    paths = labels.str.replace(r" and \d+ more$", "", regex=True).str.rstrip("/")
     stems = paths.map(lambda path: PurePosixPath(path).stem)
-    for fits in (paths == name, paths.str.endswith(f"/{name}"), stems == name):
+    folders = paths.map(lambda path: path.rpartition("/")[0])
+    for fits in (
+        (labels == name) | (paths == name),
+        paths.str.endswith(f"/{name}"),
+        stems == name,
+        (folders == name) | folders.str.endswith(f"/{name}"),
+    ):
         numbers = sources["source"][fits].unique()
         if len(numbers) > 1:
             raise InputError(

@@ -133,7 +133,7 @@ class Catalogue:
 
         Returns:
             `level`, `low` and `high` on (period, lat, lon). They are NaN, with a warning, for a
-            period that is longer than the catalogue.
+            period that is longer than the catalogue. With only one GCM year, there is no interval.
         """
         return self._store.return_levels(periods, confidence)
 

@@ -102,6 +102,21 @@ class CatalogueRecord(BaseModel):
     def events(self) -> int:
         return sum(part.events for part in self.parts)
 
+    @property
+    def subsample_steps(self) -> list[dict[str, Any]]:
+        """How a subsample was made, from its first step to its last. Other catalogues have none."""
+        steps, step = [], self.provenance.get("subsample")
+        while step:
+            steps.append(step)
+            step = step.get("previous")
+        return steps[::-1]
+
+    @property
+    def simulated_years(self) -> float:
+        """How many simulated years the catalogue holds, or as a subsample stands for."""
+        steps = self.subsample_steps
+        return steps[0]["represented_years"] if steps else self.years
+
     @classmethod
     def read(cls, root: Location) -> "CatalogueRecord":
         file = root / RECORD

@@ -40,20 +40,28 @@ class ReturnLevels:
         weights: Each year's weight. Only their ratios matter.
         gcm_years: A label for each year, which is the same for realisations of one GCM year.
         periods: Return periods in years.
+        simulated_years: For a subsample, how many simulated years it stands for.
+
+    Attributes:
+        longest_period: The longest return period that the years support: one over the smallest
+            share of the weight, but at most `simulated_years`, since reweighting adds no years.
     """
 
-    def __init__(self, weights: np.ndarray, gcm_years: np.ndarray, periods: np.ndarray) -> None:
+    def __init__(
+        self,
+        weights: np.ndarray,
+        gcm_years: np.ndarray,
+        periods: np.ndarray,
+        simulated_years: float = np.inf,
+    ) -> None:
         self._weights = weights / weights.sum()
+        finest = float(1 / self._weights[self._weights > 0].min())
+        self.longest_period = min(finest, simulated_years) * (1 + 1e-9)
         self._groups = np.unique(gcm_years, return_inverse=True)[1]
         self._group_weights = np.bincount(self._groups, self._weights)
         self._square_sum = float(self._group_weights @ self._group_weights)
         self._chances = 1 / periods
         self._tail = min(_TAIL_YEARS * len(weights) // len(self._group_weights), len(weights) // 2)
-
-    @property
-    def longest_period(self) -> float:
-        """The longest return period that the years support: one over the smallest weight."""
-        return float(1 / self._weights[self._weights > 0].min()) * (1 + 1e-9)
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The levels (period,) and their replicates (replicate, period), where larger is rarer.

@@ -120,7 +120,8 @@ class CatalogueStore:
         wanted = checked_periods(periods, confidence)
         weights = self.years["weight"].to_numpy() if weights is None else weights
         used, sign, reference = weights > 0, self.definition.sign, self.reference
-        estimate = ReturnLevels(weights[used], self.years["gcm_year"].to_numpy()[used], wanted)
+        gcm_years = self.years["gcm_year"].to_numpy()[used]
+        estimate = ReturnLevels(weights[used], gcm_years, wanted, self.record.simulated_years)
         if (too_long := wanted[wanted > estimate.longest_period]).size:
             warnings.warn(
                 f"{self.root}: {estimate.longest_period:,.0f} years are too few for a return "
@@ -140,6 +141,8 @@ class CatalogueStore:
                 low, high = interval(replicates, confidence)
                 ends = np.minimum(low, levels), np.maximum(high, levels)
                 result[:, :, point] = sign * np.stack([levels, *ends[::sign]])
+        if np.ptp(gcm_years) == 0:
+            result[1:] = np.nan  # one GCM year shows no sampling error, however many realisations
         shaped = result.reshape(3, len(wanted), *self.maxima.grid)
         units = {"units": self.definition.units}
         return xr.Dataset(

@@ -136,6 +136,7 @@ class _Storms:
         day_of_year = (rng.vonmises(0.2, 1, total) / (2 * np.pi) % 1 * 365).astype(np.int64) % 365
         seconds = opening + day_of_year[np.lexsort((day_of_year, year))] * DAY
         _, month, day = dates(seconds, _CALENDAR)
+        value = self.threshold[point] * (1 + excess)
         table = {
             "event": first_id + np.arange(total),
             "year": year,
@@ -144,14 +145,13 @@ class _Storms:
             "month": month,
             "day": day,
             "severity": np.bincount(event, self.area[point] * excess * excess * excess, total),
-            "peak": self.threshold[middle] * (1 + strength),
+            "peak": np.maximum.reduceat(value, np.cumsum(points) - points),
             "lat": self._lat[middle],
             "lon": self._lon[middle],
             "area": np.bincount(event, self.area[point], total),
             "duration": 6 * rng.integers(1, 13, total),
             "points": points,
         }
-        value = self.threshold[point] * (1 + excess)
         return Events(pd.DataFrame(table), point.astype(np.int32), value.astype(np.float32))
 
     def annual_maxima(self, years: pd.DataFrame, events: Events) -> np.ndarray:

@@ -145,6 +145,20 @@ def test_low_extremes(catalogue, tmp_path):
         export(store.root.url, tmp_path / "refused", "climada", intensity="value")
 
 
+@pytest.mark.parametrize("shift", [360, -360])
+def test_longitudes_run_from_minus_180_to_180(catalogue, tmp_path, shift):
+    store = CatalogueStore.open(shutil.copytree(catalogue, tmp_path / "turned"))
+    lon, peaks = store.record.lon, store.event_table()["lon"]
+    for part, events in zip(store.record.parts, store.parts(), strict=True):
+        events.table["lon"] += shift
+        tables.write_part(store.root, part.name, events)
+    store.record.lon = [value + shift for value in lon]
+    store.record.write(store.root)
+    export(store.root.url, tmp_path / "out", "csv")
+    assert pd.read_csv(tmp_path / "out/points.csv")["lon"].unique().tolist() == lon
+    np.testing.assert_array_equal(pd.read_csv(tmp_path / "out/events.csv")["lon"], peaks)
+
+
 def test_climada_dates_are_valid(catalogue, tmp_path):
     export(catalogue, tmp_path, "climada")
     with h5py.File(tmp_path / "hazard.hdf5") as file:

@@ -39,6 +39,22 @@ def test_sources_and_members_are_matched(join, source):
     np.testing.assert_array_equal(joined["enso"], [np.nan, np.nan, np.nan, 2])
 
 
+@pytest.mark.parametrize(
+    ("path", "source"),
+    [
+        ("/x/b/2000.nc and 2 more", "2000.nc"),
+        ("/x/b/2000.nc and 2 more", "/x/b/2000.nc and 2 more"),
+        ("/x/member-2/*.nc", "member-2"),
+    ],
+)
+def test_a_source_of_many_files_is_matched(tmp_path, path, source):
+    (tmp_path / "indices.csv").write_text(f"year,source,enso\n2000,{source},2\n")
+    years = YEARS.replace("/x/b/run.nc", path)
+    with pytest.warns(RaywxWarning, match="no row for 2 of the 4 years"):
+        joined = join_indices(years, read_index_table(tmp_path / "indices.csv", []))
+    np.testing.assert_array_equal(joined["enso"], [np.nan, np.nan, 2, 2])
+
+
 def test_a_table_of_other_sources_gives_no_values(join):
     with pytest.warns(RaywxWarning, match="no row for 4 of the 4 years"):
         assert join("year,source,enso\n2000,other.nc,2\n")["enso"].isna().all()

@@ -9,6 +9,8 @@ import pytest
 import xarray as xr
 
 import raywx
+from raywx.store.storage import Location
+from raywx.testing.catalogue import write_catalogue
 
 
 @pytest.fixture
@@ -29,6 +31,7 @@ def test_the_tables_and_arrays_agree_with_each_other(synthetic_catalogue):
     footprints, reference = catalogue.footprints(events.index), catalogue.reference
     severity = (reference.area * (footprints / reference.threshold - 1) ** 3).sum(("lat", "lon"))
     np.testing.assert_allclose(severity, events.severity, rtol=1e-3)
+    np.testing.assert_array_equal(footprints.max(("lat", "lon")), events.peak)
     highest = footprints.groupby(xr.DataArray(events.year.values, dims="event", name="year")).max()
     maxima = catalogue.annual_maxima.wind_speed.sel(year=highest.year)
     np.testing.assert_array_equal(maxima.where(maxima > reference.threshold), highest)
@@ -66,6 +69,13 @@ def test_return_levels_are_the_annual_maximas_quantiles(synthetic_catalogue):
     assert (found.low < found.level)[:2].all()
     assert (found.level < found.high)[:2].all()
     assert found.sel(period=1000).to_dataarray().isnull().all()
+
+
+def test_realisations_of_one_gcm_year_give_no_interval(tmp_path):
+    write_catalogue(Location.from_path(tmp_path), 4, realisations=4, spacing=40)
+    found = raywx.open_catalogue(tmp_path).return_levels([2])
+    assert found.level.notnull().all()
+    assert found[["low", "high"]].to_dataarray().isnull().all()
 
 
 @pytest.mark.parametrize(("periods", "confidence"), [([1], 0.9), ([], 0.9), ("x", 0.9), ([5], 90)])

@@ -16,6 +16,7 @@ from raywx.catalogue.maxima import MaximaStore
 from raywx.catalogue.record import CatalogueRecord
 from raywx.catalogue.risk import output
 from raywx.catalogue.store import CatalogueStore
+from raywx.catalogue.subsample import subsample
 from raywx.cli.risk import risk
 from raywx.errors import RaywxError, RaywxWarning
 from raywx.store.storage import Location
@@ -117,7 +118,7 @@ def test_weighted_years_with_gaps_in_their_ids(tmp_path, no_page):
     for part, events in zip(store.record.parts, store.parts(), strict=True):
         events.table["year"] *= 7
         tables.write_part(store.root, part.name, events)
-    store.record.provenance["subsample"] = {"description": "A subsample.", "previous": None}
+    store.record.provenance["subsample"] = {"description": "A subsample.", "represented_years": 78}
     store.record.write(store.root)
     risk(str(tmp_path / "c"))
     found = summary(tmp_path / "c" / "risk")
@@ -125,6 +126,29 @@ def test_weighted_years_with_gaps_in_their_ids(tmp_path, no_page):
     assert found["aal_low"] < found["aal"] < found["aal_high"]
     assert found["longest_period"] == 78
     assert "A subsample" in found["notes"]
+
+
+def test_reweighting_supports_no_longer_return_period(tmp_path, no_page):
+    small_catalogue(tmp_path / "c", spacing=40)
+    subsample(tmp_path / "c", tmp_path / "tilted", where="year = 1", share=0.95)
+    risk(str(tmp_path / "tilted"))
+    found = summary(tmp_path / "tilted/risk")
+    assert found["longest_period"] == 12
+    assert [row["return_period"] for row in found["exceedance"] if row["aep"] is not None] == [
+        2,
+        5,
+        10,
+    ]
+    with pytest.warns(RaywxWarning, match="12 years are too few"):
+        assert raywx.open_catalogue(tmp_path / "tilted").return_levels([100]).level.isnull().all()
+
+
+def test_dropped_events_are_among_the_notes(tmp_path, no_page):
+    store = small_catalogue(tmp_path / "c", 2, spacing=40)
+    store.definition.min_severity = 50
+    store.record.write(store.root)
+    risk(store.root.url)
+    assert "severity under 50 km² were not kept" in " ".join(summary(tmp_path / "c/risk")["notes"])
 
 
 def mirrored(store, folder):

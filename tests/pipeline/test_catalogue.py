@@ -271,6 +271,16 @@ def test_indices_from_the_fields_and_from_a_table(make, long_run, tmp_path):
         make(tmp_path / "half", [f"{{path: [{winds}, {half}]}}"], *overrides)
 
 
+def test_an_index_table_names_an_ensembles_file(make, long_run, tmp_path):
+    days = long_run.sel(time="2001-01")
+    source = saved(xr.concat([days, 0.9 * days], "member"), tmp_path / "ensemble.nc")
+    (tmp_path / "enso.csv").write_text("year,source,member,enso\n2001,ensemble.nc,1,0.5\n")
+    overrides = "catalogue.last_month=1", f"catalogue.index_table={tmp_path}/enso.csv"
+    years = make(tmp_path / "out", [source], *overrides).years
+    assert years.path.tolist() == [str(source)] * 2
+    np.testing.assert_array_equal(years.enso, [np.nan, 0.5])
+
+
 @pytest.mark.parametrize(
     ("override", "cause"),
     [

@@ -64,7 +64,7 @@ class Hazard:
         points = pd.DataFrame(
             {
                 "lat": lat,
-                "lon": np.where(lon > 180, lon - 360, lon),
+                "lon": _around_greenwich(lon),
                 "area": reference.area,
                 "threshold": factor * reference.threshold if is_value else np.float32(0),
                 "scale": factor * reference.scale if is_value else np.float32(1),
@@ -89,12 +89,18 @@ class Hazard:
         for events in events_of_years(self.store, self.years.index.to_numpy(), "Exporting events"):
             frequency = self.years["probability"].loc[events.table["year"]].to_numpy()
             table = events.table.assign(frequency=frequency)
+            table["lon"] = _around_greenwich(table["lon"].to_numpy())
             table["peak"] *= np.float32(self.damage.gust_factor or 1)
             yield Events(table, events.point, self.convert(events.value, events.point))
 
     def is_after_new_year(self, table: pd.DataFrame) -> np.ndarray:
         """Which events lie in the calendar year after the one in which their own year starts."""
         return table["month"].to_numpy() < self.store.definition.first_month
+
+
+def _around_greenwich(lon: np.ndarray) -> np.ndarray:
+    """Longitudes from -180 to 180. A catalogue's own keep rising across the date line."""
+    return np.where(np.abs(lon) > 180, lon - 360 * np.sign(lon), lon)
 
 
 def gregorian_day(year: np.ndarray, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

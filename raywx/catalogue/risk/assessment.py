@@ -105,10 +105,11 @@ def assess(inputs: RiskInputs, weights: np.ndarray, event_file: Path) -> Assessm
     for footprints in read_footprints(store, losses, perturbed.ids):
         perturbed.add(footprints)
 
-    longest = ReturnLevels(losses.weight, losses.years["gcm_year"].to_numpy(), np.ones(1))
-    hazard = HazardFigures(store, weights, longest.longest_period, damage.gust_factor or 1)
+    gcm_years, simulated = losses.years["gcm_year"].to_numpy(), store.record.simulated_years
+    longest = ReturnLevels(losses.weight, gcm_years, np.ones(1), simulated).longest_period
+    hazard = HazardFigures(store, weights, longest, damage.gust_factor or 1)
     periods, map_periods, charted = _periods(inputs.periods, hazard.longest_period)
-    curves = LossCurves(losses, perturbed)
+    curves = LossCurves(losses, perturbed, simulated)
     exceedance = curves.exceedance(charted)
 
     least = exceedance["oep"][LARGE_PERIOD]

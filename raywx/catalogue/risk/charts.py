@@ -48,7 +48,8 @@ def return_curve(
     longest = periods[np.isfinite(level)].max(initial=2)
     if reference is not None and len(reference[0]):
         ax.plot(*reference, "o", color=INK, markersize=2.5, label="reference")
-        ax.legend(frameon=False, fontsize=8)
+        # Without a frame, the legend's dot would pass for one of the reference's years.
+        ax.legend(frameon=True, fontsize=8)
         longest = max(longest, reference[0].max())
     ticks = (1, 2, 5, 10, 20, 50, 100, 200) if longest < 300 else tuple(10.0 ** np.arange(6))
     canvas.log_x(ax, 1, 1.1 * longest, ticks)

@@ -23,6 +23,7 @@ class LossCurves:
 
     losses: Losses
     perturbed: PerturbedLosses
+    simulated_years: float = np.inf
 
     @property
     def _gcm_years(self) -> np.ndarray:
@@ -39,7 +40,7 @@ class LossCurves:
     def exceedance(self, periods: np.ndarray) -> pd.DataFrame:
         """`oep` and `aep` by return period, each with `_low` and `_high`; NaN for too few years."""
         losses, sample = self.losses, self.perturbed
-        estimate = ReturnLevels(losses.weight, self._gcm_years, periods)
+        estimate = ReturnLevels(losses.weight, self._gcm_years, periods, self.simulated_years)
         columns: dict[str, np.ndarray] = {}
         for name, values, perturbed in (
             ("oep", losses.occurrence, sample.occurrence),

@@ -41,8 +41,6 @@ class HazardFigures:
                 periods[supported].tolist(), CONFIDENCE, weights=self.weights, points=points
             )
             values[:, supported] = self.factor * found[list(_ENDS)].to_dataarray().to_numpy()
-        if np.ptp(store.years["gcm_year"].to_numpy()[self.weights > 0]) == 0:
-            values[1:] = np.nan  # one GCM year shows no sampling error
         dims, units = ("period", "lat", "lon"), {"units": store.definition.units}
         return xr.Dataset(
             {name: (dims, array, units) for name, array in zip(_ENDS, values, strict=True)},

@@ -45,7 +45,12 @@ def notes(result: Assessment) -> list[str]:
         causes = "; ".join(record.failures[:3]) or "its job is still running, or was stopped"
         more = f"; and {len(record.failures) - 3} more" if record.failures[3:] else ""
         found.append(f"The catalogue is incomplete: {causes}{more}")
-    found += [*record.warnings, *_subsample_steps(record.provenance.get("subsample"))]
+    found += [*record.warnings, *(step["description"] for step in record.subsample_steps)]
+    if least := record.definition.min_severity:
+        found.append(
+            f"Events with a severity under {amount(least)} km² were not kept "
+            "(catalogue.min_severity), so their losses are missing"
+        )
     found += inputs.damage.notes(store.reference.threshold, inputs.exposure.values)
     if inputs.where is not None:
         found.append(
@@ -65,15 +70,10 @@ def notes(result: Assessment) -> list[str]:
         found.append("One GCM year shows no sampling error, so there are no intervals")
     if len(too_long := result.periods[result.periods > result.hazard.longest_period]):
         found.append(
-            f"There are too few years ({len(years):,}) for return periods of "
+            f"There are too few years ({result.hazard.longest_period:,.0f}) for return periods of "
             f"{years_text(too_long[0])} or more, so those are left empty"
         )
     return [note.rstrip(".") for note in dict.fromkeys(found)]
-
-
-def _subsample_steps(step: dict[str, Any] | None) -> list[str]:
-    """How a subsample was made, from the first of its steps to the last."""
-    return [*_subsample_steps(step.get("previous")), step["description"]] if step else []
 
 
 def summary_record(result: Assessment) -> dict[str, Any]:

@@ -171,9 +171,11 @@ def _write_years(
 ) -> YearFacts:
     """Write the years' table anew, with the indices that depend on all of it or on the user's."""
     frames = [tables.read_years(job.root, record.years)] if record.years else []
+    paths = {number: source.name for number, source in enumerate(record.sources)}
     for start in starts:
-        joined = tables.read_table(job.work / "joined" / str(start))
-        frames.append(joined.to_pandas().set_index("year"))
+        joined = tables.read_table(job.work / "joined" / str(start)).to_pandas().set_index("year")
+        joined.insert(2, "path", joined["source"].map(paths))
+        frames.append(joined)
     # The columns of an earlier index table go, since the present one replaces it.
     years = pd.concat(frames)
     years = years.drop(

@@ -97,7 +97,7 @@ def run_stretch(job: CatalogueJob, pickled: bytes, device: torch.device) -> Stre
     # Rows run by year, and within a year by realisation, so ids do not depend on the stretches.
     by_row = [events for row in zip(*(f.events() for f in finders), strict=True) for events in row]
     years = years.assign(**indices).loc[years.index.repeat(len(finders))].reset_index(drop=True)
-    years.insert(4, "realisation", np.arange(len(years)) % len(finders))
+    years.insert(3, "realisation", np.arange(len(years)) % len(finders))
     severities = [events.table["severity"].to_numpy(np.float32) for events in by_row]
     years["events"] = [len(values) for values in severities]
     years["worst_severity"] = np.array([values.max(initial=0) for values in severities])
@@ -189,7 +189,6 @@ def _describe_years(job: CatalogueJob, stretch: YearStretch) -> pd.DataFrame:
         {
             "weight": 1.0,
             "source": stretch.source,
-            "path": stretch.reader.name,
             "member": stretch.member,
             "calendar_year": [year.number for year in years],
             "calendar": times.calendar,
