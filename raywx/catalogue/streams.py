@@ -3,7 +3,8 @@
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -49,7 +50,20 @@ def new_folder(folder: Location) -> Iterator[None]:
     try:
         yield
     except BaseException:
-        for name in folder.names():
+        # The marker goes last, so that it stays if this is interrupted too.
+        for name in set(folder.names()) - {marker.name}:
             (folder / name).remove()
+        marker.remove()
         raise
     marker.remove()
+
+
+def uninterrupted(write: Callable[..., None], *arguments: object) -> None:
+    """Call `write`, and let it finish before Ctrl-C takes effect.
+
+    Zarr writes in background threads, which would otherwise outlast `new_folder`'s cleanup.
+    """
+    with ThreadPoolExecutor(1) as thread:
+        # The pool does not wait for a thread that Ctrl-C caught while starting, so start it idle.
+        thread.submit(lambda: None).result()
+        thread.submit(write, *arguments).result()

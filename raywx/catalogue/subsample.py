@@ -17,7 +17,7 @@ from raywx.catalogue.maxima import MaximaStore
 from raywx.catalogue.record import CatalogueRecord, Part
 from raywx.catalogue.sampling import draw_years
 from raywx.catalogue.store import CatalogueStore
-from raywx.catalogue.streams import new_folder
+from raywx.catalogue.streams import new_folder, uninterrupted
 from raywx.errors import ConfigError, RaywxWarning
 from raywx.store.storage import Location
 
@@ -90,7 +90,7 @@ def subsample(
         _copy_maxima(store, MaximaStore.in_catalogue(target, record), record, weights > 0)
         record.parts = _copy_events(store, target, kept.index.to_numpy())
         tables.write_years(target, kept)
-        store.reference.write(target, record)
+        uninterrupted(store.reference.write, target, record)
         record.write(target)
     return record
 
@@ -210,15 +210,15 @@ def _derived_record(
 def _copy_maxima(
     store: CatalogueStore, target: MaximaStore, record: CatalogueRecord, kept: np.ndarray
 ) -> None:
-    target.resize(record, store.years.index.to_numpy()[kept])
+    uninterrupted(target.resize, record, store.years.index.to_numpy()[kept])
     waiting, written = np.empty((0, *target.grid), np.float32), 0
     for maxima in maxima_of_years(store, kept, "Copying annual maxima"):
         waiting = np.concatenate([waiting, maxima])
         if len(waiting) >= target.chunk_years:
-            target.write(written, waiting[: target.chunk_years])
+            uninterrupted(target.write, written, waiting[: target.chunk_years])
             waiting, written = waiting[target.chunk_years :], written + target.chunk_years
     if len(waiting):
-        target.write(written, waiting)
+        uninterrupted(target.write, written, waiting)
 
 
 def _copy_events(store: CatalogueStore, target: Location, years: np.ndarray) -> list[Part]:

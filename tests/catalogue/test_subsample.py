@@ -1,4 +1,7 @@
 import shutil
+import signal
+import threading
+import time
 
 import numpy as np
 import pandas as pd
@@ -6,6 +9,7 @@ import pytest
 import typer
 import xarray as xr
 from typer.testing import CliRunner
+from zarr.storage import LocalStore
 
 from raywx.catalogue import maxima, tables
 from raywx.catalogue import subsample as subsample_module
@@ -121,6 +125,27 @@ def test_a_failure_leaves_nothing_in_the_way(synthetic_catalogue, tmp_path):
     max((root / "footprints").iterdir()).unlink()
     with pytest.raises(DamageError, match="footprints"):
         subsample(root, tmp_path / "out", where="nao > 0")
+    assert list((tmp_path / "out").iterdir()) == []
+
+
+def test_ctrl_c_during_a_zarr_write_leaves_nothing(tmp_path, monkeypatch):
+    put, is_written = LocalStore.set, threading.Event()
+
+    async def interrupted(store, key, value):
+        if is_chunk := key.startswith("c/"):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            time.sleep(0.1)
+        await put(store, key, value)
+        if is_chunk:
+            is_written.set()
+
+    write_catalogue(Location.from_path(tmp_path / "all"), 2, spacing=40)
+    monkeypatch.setattr(LocalStore, "set", interrupted)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        subsample(tmp_path / "all", tmp_path / "out", years=1)
+    signal.signal(signal.SIGINT, handler)
+    assert is_written.wait(10)
     assert list((tmp_path / "out").iterdir()) == []
 
 
