@@ -77,7 +77,7 @@ def init(
     target = Location.from_path(config)
     if target.exists():
         raise StorageError(f"{target}: exists already; name a new file with --out")
-    variables = list(variables) or ["vorticity", "divergence"]
+    variables = " ".join(variables).replace(",", " ").split() or ["vorticity", "divergence"]
 
     def spelled(path: str) -> str:
         place = Location.from_path(path)

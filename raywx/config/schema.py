@@ -169,6 +169,8 @@ class Config(Section):
                 f"no region is named {value[:60]!r}; use global, {', '.join(NAMED_REGIONS)} or a "
                 "box such as {lat: [35, 60], lon: [-15, 20]}"
             )
+        if isinstance(region, list):
+            raise ValueError("a box names its sides; write it as {lat: [35, 60], lon: [-15, 20]}")
         return region
 
     @field_validator("variables")
@@ -177,6 +179,14 @@ class Config(Section):
         for name, count in Counter(names).items():
             if count > 1:
                 raise ValueError(f"{name[:60]!r} is listed twice; keep one of them")
+            if len(words := re.findall(r"\w[\w.-]*", name[:60])) > 1 and set(name) & set(
+                ",;\N{FULLWIDTH COMMA}"
+            ):
+                raise ValueError(f"a list needs brackets and commas; write [{', '.join(words)}]")
+            if name.startswith("(") and names[-1].endswith(")"):
+                raise ValueError(
+                    f"a list needs square brackets; write [{', '.join(names)[1:-1][:60]}]"
+                )
             taken = ("member", "time", "lat", "lon", "gcm_member", "seed")
             if name in taken or not re.fullmatch(r"\w[\w.-]*", name):
                 raise ValueError(

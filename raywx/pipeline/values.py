@@ -1,8 +1,10 @@
 """Judge the values of a run's inputs, each by itself and against the others."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from raywx.data.plausibility import Baseline, Summary, ValueScreen, judge
+from raywx.data.plausibility.orientation import orientation_faults
 from raywx.data.reader import MemberReader
 from raywx.pipeline.plan import Plan
 
@@ -28,11 +30,27 @@ def judge_inputs(plan: Plan, summaries: Mapping[MemberReader, Summary]) -> list[
             f"{name} {reader.name}", summaries.get(reader, Summary()).scales, same_model
         )
 
+    def screen(reader: MemberReader, compared_with: Baseline) -> ValueScreen:
+        filled = ValueScreen(reader, plan.config.coarse_level, compared_with)
+        filled.summary = summaries.get(reader, Summary())
+        return filled
+
     reference = baseline(inputs.reference, "the reference", same_model=False)
-    baselines = {inputs.reference: None, first: reference, inputs.reference_test: reference}
-    member, faults = baseline(first, "the member", same_model=True), []
+    gcm = baseline(first, "the GCM", same_model=False)
+    member = baseline(first, "the member", same_model=True)
+    # Advice to rescale the GCM would spoil it too, if the wrong units are the reference's.
+    blamed = screen(first, reference).faults_of_baseline()
+    baselines = {
+        first: replace(
+            reference, scales={v: s for v, s in reference.scales.items() if v not in blamed}
+        ),
+        inputs.reference: replace(gcm, scales={v: gcm.scales[v] for v in blamed}),
+        inputs.reference_test: reference,
+    }
+    faults = []
     for reader, summary in summaries.items():
-        screen = ValueScreen(reader, plan.config.coarse_level, baselines.get(reader, member))
-        screen.summary = summary
-        faults += screen.faults()
+        faults += screen(reader, baselines.get(reader, member)).faults()
+        other = inputs.reference if reader in (first, inputs.reference_test) else first
+        if reader is not inputs.reference and other in summaries:
+            faults += orientation_faults(reader, summary, other, summaries[other])
     return judge(faults)

@@ -8,7 +8,19 @@ from raywx.errors import InputError
 
 ACCEPT = "RAYWX_ACCEPT_VALUES"
 # One cause often shows in several ways. The earlier kind names the cause better.
-_KINDS = ("fill", "zeros", "constant", "frozen", "jump", "mismatch", "impossible", "outlier")
+_KINDS = (
+    "fill",
+    "zeros",
+    "constant",
+    "frozen",
+    "jump",
+    "speed",
+    "running",
+    "mismatch",
+    "impossible",
+    "outlier",
+    "orientation",
+)
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,9 @@ def judge(faults: Iterable[Fault]) -> list[str]:
     """
     accepted = os.environ.get(ACCEPT, "").replace(",", " ").split()
     ordered = sorted(faults, key=lambda fault: _KINDS.index(fault.kind))
+    # No change of units would fix a running sum, so none is advised.
+    running = {fault.variable for fault in ordered if fault.kind == "running"}
+    ordered = [f for f in ordered if f.kind != "mismatch" or f.certain or f.variable not in running]
     for fault in ordered:
         if fault.certain and fault.variable not in accepted:
             listed = ",".join([*accepted, fault.variable])

@@ -92,6 +92,10 @@ def field_faults(fields: FieldBatch, variable: str, quantity: PhysicalQuantity) 
             yield from _isolated_extreme(fields, i, upper, variable, quantity)
     if quantity.name in (WIND.name, ROTATION.name):
         yield from _calm_patch(fields, variable)
+    if quantity.name == WIND.name:
+        yield from _speed_as_component(fields, variable)
+    if quantity.intermittent:
+        yield from _running_sum(fields, variable)
     yield from _beyond_limits(fields, variable, quantity)
 
 
@@ -179,6 +183,31 @@ def _calm_patch(fields: FieldBatch, variable: str) -> Iterator[Fault]:
             f"{fields.where(i)} is exactly 0 in {count} cells; if they are missing, {_FILL_ADVICE}"
         )
         yield Fault("zeros", variable, text, False)
+
+
+def _speed_as_component(fields: FieldBatch, variable: str) -> Iterator[Fault]:
+    """Find a wind component that varies widely along latitudes, and yet is never negative."""
+    if fields.low.min() < 0:
+        return
+    eddies = fields.sample.reshape(-1, *SAMPLE_SHAPE).std(axis=2).mean()
+    if eddies > 0.35 * fields.mean.mean():
+        text = (
+            f"{fields.where(0)} is nowhere negative, like a wind speed; choose the eastward and "
+            "northward winds with `names`"
+        )
+        yield Fault("speed", variable, text, False)
+
+
+def _running_sum(fields: FieldBatch, variable: str) -> Iterator[Fault]:
+    """Find precipitation that mostly grows everywhere at once, as in ERA5-Land and forecasts."""
+    steps = np.diff(fields.sample, axis=0)
+    grows = (steps >= 0).all(axis=1) & (np.count_nonzero(steps, axis=1) > 30)
+    if len(grows) >= 6 and grows.mean() > 0.65:
+        text = (
+            f"{fields.where(int(grows.argmax()))} grows everywhere from one time to the next, like "
+            "a sum from the start of a day or a forecast; take the differences between its times"
+        )
+        yield Fault("running", variable, text, False)
 
 
 def _beyond_limits(

@@ -25,6 +25,7 @@ class PhysicalQuantity:
         positive: Whether true values are never far below zero.
         intermittent: Whether it is zero in many places, with rare large values.
         factors: The factors by which its common units differ.
+        typical: Its usual global mean, if it has one. It shows which of two sources is wrong.
     """
 
     name: str = ""
@@ -34,10 +35,15 @@ class PhysicalQuantity:
     positive: bool = False
     intermittent: bool = False
     factors: tuple[float, ...] = _DECADES
+    typical: float | None = None
 
 
-TEMPERATURE = PhysicalQuantity("temperature", "K", (140, 370), (80, 450), positive=True)
-PRESSURE = PhysicalQuantity("surface pressure", "Pa", (3e4, 1.15e5), (1e4, 1.5e5), positive=True)
+TEMPERATURE = PhysicalQuantity(
+    "temperature", "K", (140, 370), (80, 450), positive=True, typical=280
+)
+PRESSURE = PhysicalQuantity(
+    "surface pressure", "Pa", (3e4, 1.15e5), (1e4, 1.5e5), positive=True, typical=1e5
+)
 WIND = PhysicalQuantity("wind", "m s-1", (-160, 160), (-220, 220), factors=SPEED_FACTORS + _DECADES)
 SPEED = replace(WIND, name="wind speed", usual=(-2, 160), possible=(-10, 220), positive=True)
 ROTATION = PhysicalQuantity("vorticity or divergence", "s-1", (-0.1, 0.1))
@@ -49,9 +55,10 @@ _RAIN_RATE = PhysicalQuantity(
     positive=True,
     intermittent=True,
     factors=(6, 24, 100, 1000, 3600, 21600, 86400, 3.6e6, 8.64e7),
+    typical=3e-5,
 )
 _RAIN = r"pr|prc|prsn|tp|cp|lsp|mtpr|prate|prec[tcl]?|.*(precip|rain|snowfall).*"
-_HEIGHT = PhysicalQuantity("geopotential", "m", factors=(9.80665, *_DECADES[1:]))
+_HEIGHT = PhysicalQuantity("geopotential", "m", factors=(9.80665, *_DECADES[1:]), typical=3500)
 # A variable is the first quantity here that fits both one of its names and its units.
 _BY_NAME = [
     (r"t|ta|ts|tos|sst|skt|air|tmp|temp|[td]2m|2[td]|t_?(min|max)|tas(min|max)?|m[nx]2t"
@@ -60,12 +67,14 @@ _BY_NAME = [
      PRESSURE),
     (r"sfcwind(max)?|si10|ws\d*|wspd|.*(wind_?speed|gust).*", SPEED),
     (r"[uv]a?_?\d+m?|[uv]bot", WIND),
+    (r"prsn|.*snowfall.*", replace(_RAIN_RATE, typical=None)),
     (_RAIN, _RAIN_RATE),
-    (_RAIN, replace(_RAIN_RATE, units="m", usual=(-0.004, 2.5), possible=(-0.02, 10))),
+    (_RAIN, replace(_RAIN_RATE, units="m", usual=(-0.004, 2.5), possible=(-0.02, 10),
+                    typical=None)),
     (r"q|q2m?|huss?|shum|.*specific_humidity",
      PhysicalQuantity("specific humidity", "1", (-0.003, 0.08), (-0.05, 1), positive=True)),
     (r"r|rh2?m?|hurs?|rhum|.*relative_humidity",
-     PhysicalQuantity("relative humidity", "1", (-0.2, 2), (-1, 10), positive=True)),
+     PhysicalQuantity("relative humidity", "1", (-0.2, 2), (-1, 10), positive=True, typical=0.7)),
 ]  # fmt: skip
 
 
@@ -86,7 +95,7 @@ def identify(reader: MemberReader, key: str) -> PhysicalQuantity:
     if any(map(names.is_component, labels)):
         fitting.append(WIND)
     if any(map(names.is_height, labels)):
-        fitting += [_HEIGHT, replace(_HEIGHT, units="m2 s-2")]
+        fitting += [_HEIGHT, replace(_HEIGHT, units="m2 s-2", typical=35000)]
     if any(names.same_quantity(x, name, False) for x in labels for name in FROM_WINDS):
         fitting.append(ROTATION)
     for quantity in fitting:
@@ -96,5 +105,6 @@ def identify(reader: MemberReader, key: str) -> PhysicalQuantity:
                 (low * scale + offset, high * scale + offset)
                 for low, high in (quantity.usual, quantity.possible)
             )
-            return replace(quantity, units=units, usual=usual, possible=possible)
+            typical = quantity.typical and quantity.typical * scale + offset
+            return replace(quantity, units=units, usual=usual, possible=possible, typical=typical)
     return PhysicalQuantity(units=units)

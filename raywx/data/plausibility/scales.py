@@ -67,7 +67,7 @@ class Mismatch:
 def mismatch(
     scale: Scale, other: Scale, quantity: PhysicalQuantity, same_model: bool
 ) -> Mismatch | None:
-    """How `own` differs from `other`, if by more than a bias or a change of climate."""
+    """How `scale` differs from `other`, if by more than a bias or a change of climate."""
     means = (
         f"has a mean of {f'{scale.mean:.4g} {quantity.units}'.strip()}, against {other.mean:.4g} in"
     )
@@ -124,6 +124,8 @@ def _factor(
     other_speed = SPEED_FACTORS[0] in quantity.factors and (
         discrepancy > 3 or (factor in SPEED_FACTORS and miss < 1.12 and discrepancy > 1.6)
     )
+    # A GCM's winds can well be half as strong as its reference's.
+    other_speed &= same_model or ratio > 1 or discrepancy > 3
     if discrepancy < doubtful and not other_speed:
         return None
     fits = miss < (1.2 if steady or size < 4 else 2.2)
@@ -132,10 +134,24 @@ def _factor(
     return Mismatch(words, discrepancy > certain, fix)
 
 
+def is_likelier_right(scale: Scale, other: Scale, quantity: PhysicalQuantity) -> bool:
+    """Of two scales that do not match, whether there is reason to think `other` the wrong one."""
+    if quantity.typical:
+        ours, theirs = (
+            abs(math.log(max(s.mean / quantity.typical, 1e-300))) for s in (scale, other)
+        )
+        return ours < min(theirs, math.log(3))
+    # The other units of speed all give larger numbers than m s-1.
+    return SPEED_FACTORS[0] in quantity.factors and 3 < other.spread / scale.spread < 4.5
+
+
 def true_units(given: str, wanted: str, fix: tuple[float, float] | None) -> str | None:
     """The units to state in place of `given`, so that values in `wanted` change by `fix`."""
     if fix is None or fix[0] < 0 or parse(given) is None:
         return None
+    # A height that is too small by about g is in decametres, as on weather charts.
+    if math.isclose(fix[0], 9.80665) and conversion(given, "m") == (1, 0):
+        return "dam"
     if now := conversion(given, wanted):
         needed = now[0] * fix[0], now[1] * fix[0] + fix[1]
         for units in _SPEED_UNITS if wanted == "m s-1" else _COMMON_UNITS:

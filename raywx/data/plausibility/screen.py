@@ -9,7 +9,7 @@ import numpy as np
 from raywx.data.plausibility.faults import Fault, distinct, judge
 from raywx.data.plausibility.fields import FieldBatch
 from raywx.data.plausibility.quantities import WIND, PhysicalQuantity, identify
-from raywx.data.plausibility.scales import Baseline, mismatch, true_units
+from raywx.data.plausibility.scales import Baseline, is_likelier_right, mismatch, true_units
 from raywx.data.plausibility.summary import Moments, StreamSummary, Summary
 from raywx.data.reader import MemberReader
 from raywx.data.reader.pieces import Piece
@@ -66,10 +66,12 @@ class ValueScreen:
         means = large[..., 0].real / np.sqrt(4 * np.pi)
         spreads = np.sqrt((large.real**2 + large.imag**2) @ _power_weights(self._level))
         moments = {}
-        for variable, mean, spread in zip(self.reader.units, means.T, spreads.T, strict=True):
+        for i, variable in enumerate(self.reader.units):
+            mean, spread = means[:, i], spreads[:, i]
             kept = spread > 1e-9 * np.abs(mean)
             sums = float(mean[kept].sum()), float(np.log(spread[kept]).sum())
-            moments[variable] = Moments(int(kept.sum()), *sums)
+            pattern = large[kept, i].sum(axis=0, dtype=np.complex128).view(np.float64)
+            moments[variable] = Moments(int(kept.sum()), *sums, tuple(pattern.tolist()))
         self.summary += Summary(moments=moments)
 
     def faults(self, finished: bool = True) -> list[Fault]:
@@ -87,17 +89,35 @@ class ValueScreen:
         """Like `check`, once all is read. Returns the warnings."""
         return judge(self.faults())
 
+    def faults_of_baseline(self) -> list[str]:
+        """The variables that differ from the baseline, where the baseline looks the wrong one."""
+        if (baseline := self.baseline) is None:
+            return []
+        found = []
+        for variable, scale in self.summary.scales.items():
+            other, quantity = (
+                baseline.scales.get(variable),
+                self._compared_quantity(variable, baseline),
+            )
+            if other and mismatch(scale, other, quantity, baseline.same_model):
+                found += [variable] if is_likelier_right(scale, other, quantity) else []
+        return found
+
+    def _compared_quantity(self, variable: str, baseline: Baseline) -> PhysicalQuantity:
+        quantity, derived = self._quantities[variable], variable not in self.reader.streams
+        # Models differ too much in their divergence for it to show winds in knots.
+        if derived and (variable == "vorticity" or baseline.same_model):
+            return replace(quantity, factors=WIND.factors)
+        return quantity
+
     def _mismatches(self) -> Iterator[Fault]:
         if (baseline := self.baseline) is None:
             return
         for variable, scale in self.summary.scales.items():
             if variable not in baseline.scales:
                 continue
-            quantity = self._quantities[variable]
-            # Models differ too much in their divergence for it to show winds in knots.
+            quantity = self._compared_quantity(variable, baseline)
             derived = variable not in self.reader.streams
-            if derived and (variable == "vorticity" or baseline.same_model):
-                quantity = replace(quantity, factors=WIND.factors)
             if found := mismatch(scale, baseline.scales[variable], quantity, baseline.same_model):
                 times = self.reader.times
                 text = (

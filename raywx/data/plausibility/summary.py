@@ -1,5 +1,6 @@
 """A summary of any number of fields, whose size does not grow with their number."""
 
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -46,6 +47,7 @@ class StreamSummary:
         zero: Where the first field is that is zero everywhere, and its number of cells.
         uniform: The message for the first field that has another single value.
         faults: Those found so far.
+        zero_count: How many fields are zero everywhere.
     """
 
     variable: str
@@ -57,6 +59,7 @@ class StreamSummary:
     zero: tuple[str, int] | None
     uniform: str | None
     faults: list[Fault]
+    zero_count: int = 0
 
     @classmethod
     def from_fields(
@@ -79,6 +82,7 @@ class StreamSummary:
             # JSON cannot hold infinite limits.
             quantity=replace(quantity, usual=(0, 0), possible=(0, 0)),
             count=len(flat),
+            zero_count=int(zero.sum()),
             repeats=_repeats(fields),
             edges=edges,
             has_zeros=bool((np.abs(fields.low[rows]) < 0.02 * fields.high[rows]).any()),
@@ -105,6 +109,7 @@ class StreamSummary:
             edges=edges,
             has_zeros=self.has_zeros or later.has_zeros,
             zero=self.zero or later.zero,
+            zero_count=self.zero_count + later.zero_count,
             uniform=self.uniform or later.uniform,
             faults=distinct(faults),
         )
@@ -124,7 +129,9 @@ class StreamSummary:
         if self.zero:
             where, points = self.zero
             rain = self.quantity.intermittent
-            if points > _COARSE_GRID if rain else known or not self.has_zeros:
+            wet = any(np.mean(np.array(edge.outermost) > 0) > 0.25 for edge in self.edges or ())
+            too_dry = points > _COARSE_GRID or (wet and self.zero_count >= 28)
+            if too_dry if rain else known or not self.has_zeros:
                 text = f"{where} is 0 everywhere; {_DROP}"
                 yield Fault("constant", self.variable, text, known and not rain)
 
@@ -148,7 +155,10 @@ class StreamSummary:
 
 
 def _repeats(fields: FieldBatch) -> tuple[Repeat, Repeat, Repeat]:
-    signatures = np.stack([fields.low, fields.high, fields.sample[:, 100]], axis=1)
+    # Bounded fields share their extremes, and sea ice varies only on a few latitudes.
+    meridians = fields.stored[..., :: max(1, fields.stored.shape[-1] // 16)]
+    checksums = [zlib.crc32(field) for field in np.ascontiguousarray(meridians)]
+    signatures = np.stack([fields.low, fields.high, np.array(checksums)], axis=1)
     starts = np.flatnonzero(np.r_[True, np.diff(signatures, axis=0).any(axis=1)])
     counts = np.diff(starts, append=len(signatures))
     longest = int(np.argmax(counts * (fields.low < fields.high)[starts]))
@@ -164,15 +174,20 @@ class Moments:
     """Sums over the fields of one variable that are not uniform, at the largest spatial scales.
 
     The spread is averaged as a logarithm, so that a few extreme times hardly move it.
+    `pattern` is the sum of the fields' harmonics, as real and imaginary parts in turn.
     """
 
     count: int = 0
     mean: float = 0.0
     log_spread: float = 0.0
+    pattern: tuple[float, ...] = ()
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(
-            self.count + other.count, self.mean + other.mean, self.log_spread + other.log_spread
+            self.count + other.count,
+            self.mean + other.mean,
+            self.log_spread + other.log_spread,
+            tuple(map(sum, zip(self.pattern, other.pattern, strict=False))),
         )
 
 
@@ -192,6 +207,15 @@ class Summary:
             variable: Scale(sums.mean / sums.count, float(np.exp(sums.log_spread / sums.count)))
             for variable, sums in self.moments.items()
             if sums.count
+        }
+
+    @property
+    def patterns(self) -> dict[str, np.ndarray]:
+        """The harmonics of each variable's mean over time."""
+        return {
+            variable: np.array(sums.pattern).view(np.complex128) / sums.count
+            for variable, sums in self.moments.items()
+            if sums.count and sums.pattern
         }
 
     def to_json(self) -> dict[str, Any]:

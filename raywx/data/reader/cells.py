@@ -101,6 +101,9 @@ def stated_cell(
     if is_grib and method not in ("", "point"):
         return _grib_cell(method, variable.text("cell_methods"))
     implied = _implied_method(variable, name)
+    # CESM's atmosphere gives bounds to every field, and cell_methods to all but its snapshots.
+    if not (method or implied) and bounded and file_attrs.get("source") == "CAM":
+        implied = "point"
     if not (method or implied) and (bounded or file_attrs.get("frequency") == "day"):
         implied = "mean"
     if (method or implied) != "sum":
@@ -113,14 +116,18 @@ def stated_cell(
     return TimeCell("sum", usual_steps=None if method else (HOUR, DAY))
 
 
+def named_extreme(name: str) -> str:
+    """`maximum` or `minimum` for a name such as `tasmax`, and otherwise nothing."""
+    return next((m for m, names in _EXTREMES.items() if re.fullmatch(names, name.lower())), "")
+
+
 def _implied_method(variable: Variable, name: str) -> str:
     """The method that a name such as `tasmax`, or a producer's own attribute, implies."""
-    for method, names in _EXTREMES.items():
-        if re.fullmatch(names, name):
-            return method
+    if extreme := named_extreme(name):
+        return extreme
     if _is_accumulation(variable, name):
         return "sum"
-    if variable.text("statistic") == "Mean":
+    if variable.text("statistic") == "Mean" or name in ("mtpr", "avg_tprate"):
         return "mean"
     return _SPELLINGS.get(variable.text("GRIB_stepType"), "")
 
@@ -135,6 +142,8 @@ def _grib_cell(method: str, cell_methods: str) -> TimeCell:
 def _time_method(cell_methods: str, time_names: set[str]) -> str:
     """The method of the time axis in a CF `cell_methods`. Several are joined by `then`."""
     text = re.sub(r"\([^()]*\)", " ", cell_methods[:1000].lower())
+    # CMIP5's daily extremes repeat the monthly table's "mean over days", of a single day.
+    text = re.sub(r"(within days)\s+time\s*:\s*mean over days", r"\1", text)
     methods = [
         _SPELLINGS.get(method, method)
         for names, method in re.findall(r"\b((?:\w+\s*:\s*)+)(\w+)", text)

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from raywx.data.reader.cells import TimeCell, unknown_period
+from raywx.data.reader.cells import TimeCell, named_extreme, unknown_period
 from raywx.data.reader.layouts import reordering
 from raywx.data.reader.record import MemberReader
 from raywx.data.reader.reduction import Reduction
 from raywx.data.reader.streams import Stream
 from raywx.data.reader.survey import WINDS
-from raywx.data.times import SHORTEST_MONTH, TimeAxis, duration_label
+from raywx.data.times import DAY, SHORTEST_MONTH, TimeAxis, duration_label
 from raywx.errors import InputError, RaywxWarning
+from raywx.progress import log
 
 # The methods of the finer data from which each statistic can be computed.
 _MADE_FROM = {
@@ -60,6 +61,7 @@ def match_reference(reference: MemberReader, gcm: MemberReader, aggregate: bool)
         matched = _reduced(reference, gcm, reductions)
     for variable, wanted in gcm.conventions.cells.items():
         stored = reference.conventions.cells[variable]
+        _question_statistic(gcm, variable, reference.times.step)
         if variable in reductions and aggregate:
             _warn_of_sampling(reference, variable, stored)
             continue
@@ -79,6 +81,23 @@ def match_reference(reference: MemberReader, gcm: MemberReader, aggregate: bool)
 
 def _warn(message: str) -> None:
     warnings.warn(message, RaywxWarning, stacklevel=3)
+
+
+def _question_statistic(gcm: MemberReader, variable: str, reference_step: int) -> None:
+    """Say so if the GCM's files may not state the statistic that they hold."""
+    cell, extreme = gcm.conventions.cells[variable], named_extreme(variable)
+    if extreme and cell.is_interval and extreme not in cell.method:
+        _warn(
+            f"{gcm.name}: {variable} holds {cell}, though its name suggests a {extreme}; if the "
+            f"name is right, set its cell_methods to 'time: {extreme}'"
+        )
+    elif not cell.method and reference_step < gcm.times.step == DAY:
+        log.warning(
+            "%s: %s has no cell_methods, so it is matched with the reference's snapshots at its "
+            "hour; if it holds daily means, set its cell_methods to 'time: mean'",
+            gcm.name,
+            variable,
+        )
 
 
 def _warn_of_sampling(reference: MemberReader, variable: str, stored: TimeCell) -> None:

@@ -28,6 +28,17 @@ _SYNONYMS = [
         "total_precipitation tp",
     )
 ]
+# Names that stand in for each other where a source has nothing better. Their units may differ in
+# kind, as a height's and a geopotential's do.
+_STAND_INS = [
+    set(names.split())
+    for names in (
+        "zg hgt gh geopotential_height z geopotential z3",
+        "pr precip prate precipitation precipitation_flux tp total_precipitation mtpr avg_tprate "
+        "prect",
+        "tas t2m 2m_temperature trefht",
+    )
+]
 # Names that imply a height in metres, with the quantity of which they are a case.
 _NEAR_SURFACE = {"u10": ("u", 10.0), "v10": ("v", 10.0), "t2m": ("temperature", 2.0)}
 
@@ -83,7 +94,15 @@ def is_speed(variable: Variable) -> bool:
     words = f"{variable.text('standard_name')} {variable.text('long_name')}".lower()
     words = words.replace("_", " ")
     directed = re.search(r"ward|zonal|meridional|component|east|north|\b[uvxy]\b", words)
-    return bool(re.search(r"speed|magnitude", words)) and not directed
+    by_name = re.fullmatch(r"sfcwind(max)?|si10|10si|ws\d*|wspd|wind_?speed", variable.name.lower())
+    return bool(by_name or re.search(r"speed|magnitude", words)) and not directed
+
+
+def is_other_component(variable: Variable, wanted: str) -> bool:
+    """Whether a field is labelled as the northward wind where `wanted` is u, or the reverse."""
+    labels = _labels(variable) | {variable.text("standard_name").lower()}
+    other = "v" if wanted == "u" else "u"
+    return bool(labels & _family(other)) and not labels & _family(wanted)
 
 
 def is_height(name: str) -> bool:
@@ -101,6 +120,12 @@ def candidates(wanted: str, variables: Iterable[Variable]) -> list[Variable]:
     names = _family(wanted)
     fields = [variable for variable in variables if is_field(variable)]
     return [v for v in fields if names & (_labels(v) | {v.text("standard_name").lower()})]
+
+
+def stand_ins(wanted: str, variables: Iterable[Variable]) -> list[Variable]:
+    """The fields that can be converted to `wanted`, such as ERA5's `tp` for `pr`."""
+    names = next((names for names in _STAND_INS if wanted.lower() in names), set())
+    return [v for v in variables if is_field(v) and names & _labels(v)]
 
 
 def named(name: str, variables: Iterable[Variable]) -> list[Variable]:

@@ -107,14 +107,27 @@ def _check_choices(name: str, source: Source, findings: Findings) -> None:
         )
     if source.member == 0 and all(finding.member_count is None for finding in everything):
         doubts.append("has no member dimension, so `member: 0` selects nothing; remove the key")
-    if WINDS[0] in findings and ("u" in source.names) != ("v" in source.names):
-        u, v = (findings[key][0].piece.variable for key in WINDS)
-        if u.lower().replace("u", "v") != v.lower().replace("u", "v"):
-            doubts.append(
-                f"`names` gives only one wind, so {u} is paired with {v}; name both u and v"
-            )
+    if WINDS[0] in findings:
+        doubts += _wind_doubts(name, source, findings[WINDS[0]][0], findings[WINDS[1]][0])
     for doubt in doubts:
         warnings.warn(f"{name}: {doubt}", RaywxWarning, stacklevel=2)
+
+
+def _wind_doubts(name: str, source: Source, east: Finding, north: Finding) -> list[str]:
+    """Why two fields may not be the components of one wind. Refuses one field used twice."""
+    u, v = east.piece.variable, north.piece.variable
+    if u == v and east.piece.file is north.piece.file:
+        raise InputError(f"{name}: `names` gives {u} for both u and v; name each wind's own field")
+    if u.lower().replace("u", "v") == v.lower().replace("u", "v"):
+        return []
+    if ("u" in source.names) != ("v" in source.names):
+        return [f"`names` gives only one wind, so {u} is paired with {v}; name both u and v"]
+    if "u" not in source.names and bool(east.vertical_level) != bool(north.vertical_level):
+        return [
+            f"{u} is paired with {v}, but only one of them is known to be at "
+            f"{east.vertical_level or north.vertical_level}; give both winds at one vertical level"
+        ]
+    return []
 
 
 def _given_units(

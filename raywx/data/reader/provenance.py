@@ -29,6 +29,8 @@ class _Run:
     model: _Label
     member: _Label
     experiment: _Label
+    # CESM's name for a run, which changes from a historical run to its scenario.
+    case: _Label
     parent_member: str
     parent_experiment: str
 
@@ -52,6 +54,7 @@ def _run_of(finding: Finding) -> _Run:
         label("model", attribute("source_id", "model_id")),
         label("member", member),
         label("experiment", attribute("experiment_id")),
+        _Label(attribute("case"), sure=False),
         attribute("parent_variant_label", "parent_experiment_rip"),
         attribute("parent_experiment_id"),
     )
@@ -109,6 +112,8 @@ def _conflict(a: _Run, b: _Run, simultaneous: bool) -> tuple[str, bool] | None:
 
     if differ(a.model, b.model):
         return "model", a.model.sure and b.model.sure
+    if simultaneous and differ(a.case, b.case):
+        return "case", False
     other_experiment = differ(a.experiment, b.experiment)
     continues = other_experiment and not simultaneous
     if differ(a.member, b.member):

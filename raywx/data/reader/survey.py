@@ -62,23 +62,33 @@ class Survey:
         self._found: dict[str, dict[str, list[Finding | InputError]]] = defaultdict(dict)
         self._levels: dict[str, list[VerticalLevel]] = defaultdict(list)
         keys = [*variables, *(WINDS if set(variables) & set(FROM_WINDS) else ())]
+        with_stand_ins: dict[str, list[File]] = defaultdict(list)
         for file in files:
             with file.open() as contents, reading(file.name):
                 arrays = contents.variables.values()
                 self.fields |= {v.name: None for v in arrays if names.is_field(v)}
                 for key in keys:
-                    self._search(file, contents, key)
+                    self._record(file, contents, key, self._search(contents, key))
+                    if key not in source.names and names.stand_ins(key, arrays):
+                        with_stand_ins[key].append(file)
+        # A stand-in is used only if no file has the variable itself.
+        for key in [key for key in with_stand_ins if not self._found[key]]:
+            for file in with_stand_ins[key]:
+                with file.open() as contents, reading(file.name):
+                    found = names.stand_ins(key, contents.variables.values())
+                    self._record(file, contents, key, found)
 
-    def _search(self, file: File, contents: Contents, key: str) -> None:
+    def _search(self, contents: Contents, key: str) -> list[Variable]:
         wanted, arrays = key.removeprefix("wind:"), contents.variables.values()
         if wanted in self.source.names:
-            found = names.named(self.source.names[wanted], arrays)
-        else:
-            found = [] if key in WINDS else names.named(wanted, arrays)
-            found = self._without_speeds(wanted, found) or self._without_speeds(
-                wanted, names.candidates(wanted, arrays)
-            )
-        by_fit = defaultdict(list)
+            return names.named(self.source.names[wanted], arrays)
+        found = [] if key in WINDS else names.named(wanted, arrays)
+        return self._without_speeds(wanted, found) or self._without_speeds(
+            wanted, names.candidates(wanted, arrays)
+        )
+
+    def _record(self, file: File, contents: Contents, key: str, found: list[Variable]) -> None:
+        wanted, by_fit = key.removeprefix("wind:"), defaultdict(list)
         for variable in found:
             axes = Axes(file, contents, variable)
             try:
@@ -86,6 +96,11 @@ class Survey:
                     raise axes.error(
                         f"{variable.name} is a wind speed, not the component {wanted}; name the "
                         "eastward and northward winds with `names: {u: ..., v: ...}`"
+                    )
+                if key in WINDS and names.is_other_component(variable, wanted):
+                    raise axes.error(
+                        f"{variable.name} is labelled as the other component than {wanted}; in "
+                        "`names`, u is the eastward wind and v the northward one"
                     )
                 by_fit[self._fit(axes)].append(axes)
                 self._levels[key] += axes.vertical[1]

@@ -90,6 +90,8 @@ class TimeCoordinate:
         if cell.method == "point" or (bounds := self._bounds(rows[:_SAMPLED_BOUNDS])) is None:
             return cell
         cell = stated_cell(variable, time_names, self.contents.attrs, bool(np.ptp(bounds, 1).any()))
+        if cell.method == "point":
+            return cell
         return with_bounds(cell, seconds[:_SAMPLED_BOUNDS], bounds)
 
     def _bounds(self, rows: np.ndarray) -> np.ndarray | None:

@@ -70,7 +70,7 @@ _TEMPERATURES = [
     (rf"(?:{_DEGREES})?c(?:elsius)?", 1, 273.15),
     (rf"(?:{_DEGREES})?f(?:ahrenheit)?", 5 / 9, 459.67 * 5 / 9),
 ]
-_SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹\N{MINUS SIGN}µμ", "-0123456789-uu")
+_SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹\N{MINUS SIGN}µμº˚", "-0123456789-uu°°")
 _TERM = re.compile(
     r"10(?P<decade>\^[-+]?\d+|-\d+)|(?P<number>(?:\d+\.?\d*|^\.\d+)(?:e[-+]?\d+)?)"
     r"|(?P<symbol>[a-z_%]+|\))(?:\^?(?P<power>[-+]?\d)(?!\d))?(?P<excess>\d*)|[\s*.·]",
@@ -81,10 +81,16 @@ _REWRITES = [
     (r"[{}]|\((-?\d+)\)", r"\1"),
     # "ms-1" could be per millisecond, but never is in this field.
     (r"\bms(?=\^?-1)", "m s"),
+    (r"\b(kg|w|j)(?=m\^?-2)", r"\1 "),
+    (r"(?<=m-2)(?=s)", " "),
+    (r"/\s*m\^?2s$", "/(m2 s)"),
+    (r"\bdy\b", "day"),
+    (r"\bgpda?m\b", "dam"),
     (r"\bper\s", "/"),
     (r" of water(?: equivalent)?", " (1.)"),
-    # "mm/6hr" divides by the whole period.
+    # "mm/6hr" and "mm 6h-1" divide by the whole period.
     (r"/\s*(\d+)[\s-]*(h|hrs?|hours?|d|days?|min|minutes?)\b", r"/(\1 \2)"),
+    (r"(?<=[a-z2]) (\d+) ?(h|hrs?|hours?|d|days?|min)\^?-1$", r"/(\1 \2)"),
     (r"\bhrs\b", "hr"),
 ]
 
