@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from raywx.data.plausibility import Baseline, Summary, ValueScreen, judge
-from raywx.data.plausibility.orientation import orientation_faults
+from raywx.data.plausibility.orientation import orientation_faults, same_seasons
 from raywx.data.reader import MemberReader
 from raywx.pipeline.plan import Plan
 
@@ -51,6 +51,6 @@ def judge_inputs(plan: Plan, summaries: Mapping[MemberReader, Summary]) -> list[
     for reader, summary in summaries.items():
         faults += screen(reader, baselines.get(reader, member)).faults()
         other = inputs.reference if reader in (first, inputs.reference_test) else first
-        if reader is not inputs.reference and other in summaries:
-            faults += orientation_faults(reader, summary, other, summaries[other])
+        if reader is not inputs.reference and other in summaries and same_seasons(reader, other):
+            faults += orientation_faults(reader, summary, summaries[other].patterns, other.name)
     return judge(faults)

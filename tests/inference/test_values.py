@@ -1,11 +1,13 @@
 """The values of a trained model's input."""
 
+import numpy as np
 import pytest
 
 import raywx
 from raywx.data.plausibility import ValueScreen
 from raywx.inference.baseline import training_baseline
 from raywx.inference.manifest import Manifest
+from raywx.sphere.harmonics import resize
 from raywx.store.outputs import ZarrOutput
 from tests.data.plausibility.fields import changed, patched, reader, save, warnings_of
 from tests.tiny import assert_same_fields, opened, weather
@@ -81,3 +83,12 @@ def test_a_warning_is_recorded_even_across_an_interruption(model, gcm, tmp_path,
     (warning,) = warnings_of(model.apply, path, tmp_path / "out.zarr")
     assert "vorticity at 2001-01-03T06:00 is the same for 5 times" in warning
     assert opened(tmp_path / "out.zarr").raywx_warnings == warning
+
+
+def test_the_stored_climatology_has_the_mean_map_of_the_training_gcm(model, data):
+    record = reader(weather(data, "gcm-1"), ["vorticity", "divergence"])
+    screen = ValueScreen(record, 3)
+    list(screen.read(record))
+    for name, stored in training_baseline(model._predictor).patterns(record.times).items():
+        seen = resize(screen.summary.patterns[name], 5)
+        np.testing.assert_allclose(stored, seen, atol=0.1 * screen.summary.scales[name].spread)

@@ -12,17 +12,21 @@ from raywx.sphere import harmonics
 
 
 def orientation_faults(
-    reader: MemberReader, summary: Summary, other: MemberReader, other_summary: Summary
+    reader: MemberReader, summary: Summary, others: dict[str, np.ndarray], other_name: str
 ) -> Iterator[Fault]:
-    """The variables whose mean map fits the other source's far better when flipped or turned."""
-    # July looks like January with its latitudes flipped.
-    if abs(_mean_season(reader) - _mean_season(other)) > 0.3:
-        return
-    others = other_summary.patterns
-    for variable, ours in summary.patterns.items():
-        if variable not in others:
+    """The variables whose mean map fits another's far better when flipped or turned.
+
+    Args:
+        reader: The member.
+        summary: What was read of it.
+        others: By variable, the harmonics of the other mean map, over the same seasons.
+        other_name: The other data in words.
+    """
+    for variable, pattern in summary.patterns.items():
+        if (theirs := others.get(variable)) is None:
             continue
-        order, degree = np.triu_indices(harmonics.band_limit_of(ours))
+        limit = harmonics.band_limit_of(theirs)
+        ours, (order, degree) = harmonics.resize(pattern, limit), np.triu_indices(limit)
         flip, turn = (-1.0) ** (degree + order), (-1.0) ** order
         options = {
             "its latitudes flipped": flip,
@@ -31,16 +35,21 @@ def orientation_faults(
         }
         # These weights give a variance over the globe, to which the global mean adds nothing.
         weights = np.where(order > 0, 2, 1) * (degree > 0) / (4 * np.pi)
-        distance = weights @ np.abs(ours - others[variable]) ** 2
-        after = {k: weights @ np.abs(ours * v - others[variable]) ** 2 for k, v in options.items()}
+        distance = weights @ np.abs(ours - theirs) ** 2
+        after = {k: weights @ np.abs(ours * signs - theirs) ** 2 for k, signs in options.items()}
         best = min(after, key=lambda words: after[words])
         if distance > max(5 * after[best], 0.05 * summary.scales[variable].spread ** 2):
             text = (
                 f"{reader.name}: the mean map of {variable} from {reader.times.label(0)} on fits "
-                f"that of {other.name} far better with {best}; make sure that the coordinates "
+                f"that of {other_name} far better with {best}; make sure that the coordinates "
                 "of both are in the order of their values"
             )
             yield Fault("orientation", variable, text, False)
+
+
+def same_seasons(first: MemberReader, second: MemberReader) -> bool:
+    """Whether two mean maps can be compared. July looks like January with its latitudes flipped."""
+    return abs(_mean_season(first) - _mean_season(second)) < 0.3
 
 
 def _mean_season(reader: MemberReader) -> complex:

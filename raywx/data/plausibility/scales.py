@@ -1,7 +1,10 @@
 """Compare the sizes of two sets of fields, to find a unit's factor, an offset or a sign."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+
+import numpy as np
 
 from raywx.data.plausibility.quantities import (
     PRESSURE,
@@ -10,6 +13,7 @@ from raywx.data.plausibility.quantities import (
     PhysicalQuantity,
 )
 from raywx.data.reader.units import conversion, parse
+from raywx.data.times import TimeAxis
 
 _ICE_POINT = 273.15
 # Pairs of a factor and an offset that correct a temperature in K which is in other units, and one
@@ -42,11 +46,13 @@ class Baseline:
         name: The data in words, such as "the training GCM".
         scales: Each variable's scale, at the largest spatial scales alone.
         same_model: Whether it comes from the input's own model, and so has the same biases.
+        patterns: Gives the harmonics of each variable's usual mean map over some times, if known.
     """
 
     name: str
     scales: dict[str, Scale]
     same_model: bool
+    patterns: Callable[[TimeAxis], dict[str, np.ndarray]] | None = None
 
 
 @dataclass(frozen=True)

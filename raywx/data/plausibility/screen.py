@@ -8,6 +8,7 @@ import numpy as np
 
 from raywx.data.plausibility.faults import Fault, distinct, judge
 from raywx.data.plausibility.fields import FieldBatch
+from raywx.data.plausibility.orientation import orientation_faults
 from raywx.data.plausibility.quantities import WIND, PhysicalQuantity, identify
 from raywx.data.plausibility.scales import Baseline, is_likelier_right, mismatch, true_units
 from raywx.data.plausibility.summary import Moments, StreamSummary, Summary
@@ -79,7 +80,8 @@ class ValueScreen:
         in_fields = [
             f for stream in self.summary.streams.values() for f in stream.all_faults(finished)
         ]
-        return distinct([*in_fields, *self._mismatches()])
+        misplaced = self._misplaced() if finished else []
+        return distinct([*in_fields, *self._mismatches(), *misplaced])
 
     def check(self) -> None:
         """Raise InputError if anything read so far is surely wrong."""
@@ -102,6 +104,15 @@ class ValueScreen:
             if other and mismatch(scale, other, quantity, baseline.same_model):
                 found += [variable] if is_likelier_right(scale, other, quantity) else []
         return found
+
+    def _misplaced(self) -> list[Fault]:
+        baseline, times = self.baseline, self.reader.times
+        read = min((sums.count for sums in self.summary.moments.values()), default=0)
+        # A few fields show weather and not climate, and part of a record may lack some seasons.
+        if baseline is None or baseline.patterns is None or read < max(40, 0.9 * len(times)):
+            return []
+        usual = baseline.patterns(times[:: max(1, len(times) // 997)])
+        return list(orientation_faults(self.reader, self.summary, usual, baseline.name))
 
     def _compared_quantity(self, variable: str, baseline: Baseline) -> PhysicalQuantity:
         quantity, derived = self._quantities[variable], variable not in self.reader.streams

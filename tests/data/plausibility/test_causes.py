@@ -5,8 +5,17 @@ import re
 import numpy as np
 import pytest
 
+from raywx.data.plausibility import Baseline, ValueScreen
 from raywx.errors import InputError
-from tests.data.plausibility.fields import changed, checked, climate, config, patched, screened
+from tests.data.plausibility.fields import (
+    changed,
+    checked,
+    climate,
+    config,
+    patched,
+    reader,
+    screened,
+)
 from tests.data.plausibility.test_runs import pair, times
 
 
@@ -78,3 +87,16 @@ def test_a_member_of_the_opposite_season_is_not_taken_as_flipped(tmp_path):
     july.to_netcdf(tmp_path / "july.nc")
     told = checked(config(*pair(tmp_path, ["tas"]), test=[str(tmp_path / "july.nc")]))
     assert not any("flipped" in text for text in told)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_an_input_is_compared_with_the_training_gcms_mean_map(step):
+    def watched(data, baseline=None):
+        screen = ValueScreen(reader(data, ["tas"]), 3, baseline)
+        list(screen.read(screen.reader))
+        return screen
+
+    known = watched(climate("tas")).summary
+    baseline = Baseline("the training GCM", known.scales, True, lambda _: known.patterns)
+    told = watched(changed(climate("tas", seed=1), lambda x: x[:, ::step]), baseline).finish()
+    assert ["latitudes flipped" in text for text in told] == ([True] if step < 0 else [])
