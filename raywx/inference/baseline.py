@@ -48,7 +48,7 @@ def training_baseline(predictor: Predictor) -> Baseline:
 
 
 def _patterns(
-    variables: list[str], levels: list[tuple[Climatology, tuple[int, ...]]], times: TimeAxis
+    variables: list[str], levels: list[tuple[Climatology, tuple[int, int]]], times: TimeAxis
 ) -> dict[str, np.ndarray]:
     """The harmonics of the climatology's mean over `times`, at the degrees that it holds whole."""
     parts = []
