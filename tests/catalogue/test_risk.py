@@ -128,6 +128,7 @@ def test_weighted_years_with_gaps_in_their_ids(tmp_path, no_page):
     assert "A subsample" in found["notes"]
 
 
+@pytest.mark.slow
 def test_reweighting_supports_no_longer_return_period(tmp_path, no_page):
     small_catalogue(tmp_path / "c", spacing=40)
     subsample(tmp_path / "c", tmp_path / "tilted", where="year = 1", share=0.95)
