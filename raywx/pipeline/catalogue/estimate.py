@@ -10,7 +10,7 @@ from raywx.store.headers import HeaderCache
 
 # Seconds of one CPU core for one value at one time step: to read a value of the GCM's grid, to
 # correct a coarse center, to draw a fine one, and to finish a grid point. docs/performance.md
-# compares the result with measured times.
+# compares the result with a measured time.
 _READ, _COARSE, _FINE, _POINT = 2e-8, 1e-7, 6e-7, 1e-7
 # Measured on the test bed: the share of the exceedances that are some footprint's value, the
 # events in each window's length of time, and the stored bytes of a value and of an event.
