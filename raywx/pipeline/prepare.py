@@ -27,8 +27,8 @@ def stores(plan: Plan, tests: bool) -> list[tuple[MemberReader, Layout, WaveletS
 def prepare(plan: Plan, pool: WorkerPool, *, tests: bool = True) -> None:
     """Write every store that is not complete, and judge the inputs' values.
 
-    The stores are marked complete only if no input is refused. A resume judges the stored
-    summaries again, without reading the inputs.
+    Every job judges the stores' summaries again, without reading the inputs, so a store that was
+    refused once is never taken as good.
 
     Raises:
         InputError: If an input is unreadable, or its values are surely wrong.
@@ -48,16 +48,12 @@ def prepare(plan: Plan, pool: WorkerPool, *, tests: bool = True) -> None:
                 )
     pool.tasks("prepare", prepare_part, parts)
 
-    found = {
-        store.location: summaries.add_parts(store)
-        if store.location in open_stores
-        else summaries.read_whole(store)
-        for _, _, store in wanted
-    }
-    for text in judge_inputs(plan, {reader: found[store.location] for reader, _, store in wanted}):
-        warnings.warn(text, RaywxWarning, stacklevel=2)
-    for location, store in open_stores.items():
-        store.publish(found[location].to_json())
+    for store in open_stores.values():
+        if not store.is_complete():
+            store.publish(summaries.add_parts(store).to_json())
     # This also runs on a resume, since a job may be killed just after it has published a store.
     for _, _, store in wanted:
         summaries.remove_parts(store)
+    found = {reader: summaries.read_whole(store) for reader, _, store in wanted}
+    for text in judge_inputs(plan, found):
+        warnings.warn(text, RaywxWarning, stacklevel=2)

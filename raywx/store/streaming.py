@@ -35,7 +35,10 @@ def prepare_part(part: PrepareTask) -> None:
     """Write a part and the summary of its values, which the driver judges."""
     screen = ValueScreen(part.reader, part.layout.coarse_level)
     part.store.write_part(part.index, coefficients(part.reader, part.layout, screen=screen))
-    summaries.write_part(part.store, part.index, screen.summary)
+    if len(part.store.parts) == 1:  # its summary is the whole store's, and needs no file of its own
+        part.store.publish(screen.summary.to_json())
+    else:
+        summaries.write_part(part.store, part.index, screen.summary)
 
 
 class ForwardReader:

@@ -34,11 +34,11 @@ def counted(monkeypatch, owner, name, stop_at=None):
     """Count a function's calls, and interrupt the run at one of them."""
     calls, function = [], getattr(owner, name)
 
-    def wrapper(*arguments):
+    def wrapper(*arguments, **options):
         calls.append(arguments)
         if len(calls) == stop_at:
             raise Interrupted
-        return function(*arguments)
+        return function(*arguments, **options)
 
     monkeypatch.setattr(owner, name, wrapper)
     return calls
@@ -116,6 +116,14 @@ def test_an_interrupted_move_is_finished(data, copied, monkeypatch):
     assert (copied / "output/debiased.zarr/zarr.json").exists()
 
 
+def test_prepare_writes_two_objects_for_a_short_input(data, tmp_path, monkeypatch):
+    writes = counted(monkeypatch, Location, "write")
+    run_here(data, tmp_path / "run", "prepare")
+    objects = [file for file in tmp_path.glob("run/prepared/**/*") if file.is_file()]
+    assert len(objects) == 2 * 4
+    assert sum("/prepared/" in call[0].url for call in writes) == len(objects)
+
+
 @pytest.mark.parametrize(("module", "folder"), [(prepare, "prepared"), (generate, "output")])
 def test_prepare_and_generate_resume_where_they_stopped(
     data, copied, finished, monkeypatch, module, folder
@@ -127,7 +135,7 @@ def test_prepare_and_generate_resume_where_they_stopped(
     )
     with pytest.raises(Interrupted):
         run_here(data, copied, "generate")
-    assert not list((copied / folder).glob("*/zarr.json"))
+    assert len(list((copied / folder).glob("*/zarr.json"))) == (1 if module is prepare else 0)
     run_here(data, copied, "generate")
     assert len(calls) == 1 + (4 if module is prepare else 2)
     assert opened(copied / "output/full.zarr").identical(opened(finished / "output/full.zarr"))

@@ -2,6 +2,7 @@
 
 import json
 import re
+from unittest import mock
 
 import pytest
 import yaml
@@ -11,6 +12,7 @@ from raywx.pipeline.plan import Plan
 from raywx.pipeline.prepare import prepare
 from raywx.store import streaming
 from raywx.store.run_folder import RunFolder
+from raywx.store.wavelets import WaveletStore
 from tests import tiny
 from tests.data.plausibility.fields import (
     changed,
@@ -132,7 +134,6 @@ def test_a_refused_store_is_judged_again_without_reading(tmp_path, monkeypatch):
     for _ in range(2):
         with pytest.raises(InputError, match="is -999 in 4 cell"):
             prepared(settings)
-        assert not list(tmp_path.glob("run/prepared/*/zarr.json"))
         monkeypatch.setattr(streaming, "coefficients", None)
     monkeypatch.setenv("RAYWX_ACCEPT_VALUES", "tas")
     assert "is -999 in 4 cell" in prepared(settings)[0]
@@ -148,12 +149,15 @@ def test_a_refused_store_is_judged_again_without_reading(tmp_path, monkeypatch):
     assert prepared(settings) == []
 
 
-def test_a_part_that_lost_its_summary_is_read_again(tmp_path):
+def test_a_part_that_lost_its_summary_is_read_again(tmp_path, monkeypatch):
+    monkeypatch.setattr("raywx.pipeline.plan.chunk_steps", lambda *_: 100)
     settings = config(*pair(tmp_path, ["tas"], lambda data: patched(data, -999)))
-    for _ in range(2):
-        with pytest.raises(InputError, match="is -999 in 4 cell"):
-            prepared(settings)
-        files = list(tmp_path.glob("run/prepared/*/summaries/*"))
-        assert files
-        for file in files:
-            file.unlink()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(WaveletStore, "publish", mock.Mock(side_effect=KeyboardInterrupt))
+        prepared(settings)
+    files = list(tmp_path.glob("run/prepared/*/summaries/*"))
+    assert len(files) > 4
+    for file in files:
+        file.unlink()
+    with pytest.raises(InputError, match="is -999 in 4 cell"):
+        prepared(settings)
