@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 import time
@@ -96,9 +97,10 @@ def test_a_bad_file_is_refused_by_check_run_and_apply(raywx, data, finished, tmp
     write(weather(data).isel(time=slice(300)).drop_encoding(), bad)
     for command in ("check", "run"):
         assert_refused(raywx(command, data / "case.yaml", f"gcm.test=[{bad}]"), bad.name, *phrases)
-    assert not list(tmp_path.glob("run/output/*")) and not list(
-        tmp_path.glob("run/prepared/*/zarr.json")
-    )
+    assert not list(tmp_path.glob("run/output/*"))
+    # The sound inputs' stores may be complete, but not that of the bad file's 300 times.
+    for root in tmp_path.glob("run/prepared/*/zarr.json"):
+        assert json.loads(root.read_text())["attributes"]["parts"][-1][1] == 1460
     for output in ("out.nc", "out.zarr"):
         assert_refused(raywx("apply", finished, bad, output), bad.name, *phrases)
     assert not [path for path in tmp_path.iterdir() if "out" in path.name]

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 from unittest import mock
 
@@ -117,6 +118,22 @@ def command(*arguments, **options):
     """Run the `raywx` command in a process of its own."""
     line = [sys.executable, "-m", "raywx", *map(str, arguments)]
     return subprocess.run(line, capture_output=True, text=True, **options)
+
+
+def peak_memory(work):
+    """The bytes that `work` needs at most, as the lower of two measurements.
+
+    tracemalloc sees the whole process, so one measurement can include an unrelated allocation.
+    """
+    peaks = []
+    for _ in range(2):
+        tracemalloc.start()
+        try:
+            work()
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+    return min(peaks)
 
 
 def blocks(page, language):

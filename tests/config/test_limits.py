@@ -2,7 +2,6 @@
 
 import datetime
 import random
-import tracemalloc
 from contextlib import suppress
 
 import pytest
@@ -12,6 +11,7 @@ from raywx.config import limits
 from raywx.config.loading import dump_config, load_config, load_source, with_values
 from raywx.config.sources import Reference, period_bounds
 from raywx.errors import ConfigError
+from tests.tiny import peak_memory
 
 
 def bomb(template):
@@ -46,13 +46,11 @@ def test_unbounded_yaml_is_refused_everywhere(sample, edited, monkeypatch, value
 
 @pytest.mark.slow
 def test_an_alias_bomb_takes_little_memory(sample):
-    tracemalloc.start()
-    try:
+    def load():
         with pytest.raises(ConfigError, match="more than 200,000 values"):
             load_config(sample, [f"variables={bomb('{<<: [%s]}')}"])
-        assert tracemalloc.get_traced_memory()[1] < 5e6
-    finally:
-        tracemalloc.stop()
+
+    assert peak_memory(load) < 5e6
 
 
 def test_python_values_that_contain_themselves(sample):

@@ -4,7 +4,6 @@ import os
 import pickle
 import subprocess
 import sys
-import tracemalloc
 from collections import Counter
 
 import netCDF4
@@ -28,6 +27,7 @@ from tests.data.reader.weather import (
     weather,
     write,
 )
+from tests.tiny import peak_memory
 
 
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
@@ -189,10 +189,11 @@ def test_memory_and_pickles_do_not_grow_with_the_length(tmp_path, monkeypatch):
     for steps in (500, 4000):
         (record,) = records(write(weather(truth(steps)), tmp_path / f"{steps}.nc"))
         sizes.append(len(pickle.dumps(record)))
-        tracemalloc.start()
-        assert sum(len(batch) for batch in record.harmonics(0, steps, 8)) == steps
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+
+        def read(record=record, steps=steps):
+            assert sum(len(batch) for batch in record.harmonics(0, steps, 8)) == steps
+
+        peaks.append(peak_memory(read))
     assert peaks[1] < 1.3 * peaks[0]
     assert sizes[1] < sizes[0] + 50
 

@@ -1,7 +1,6 @@
 """Means, sums and extremes in time: how they are recognised, and how the reference is reduced."""
 
 import pickle
-import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from raywx.inference.manifest import Manifest
 from tests import tiny
 from tests.data.reader.series import assert_holds, bounded, config, inputs, save, series
 from tests.data.reader.weather import assert_same, read, records, truth, values, weather, write
+from tests.tiny import peak_memory
 
 pytestmark = pytest.mark.filterwarnings("error::raywx.errors.RaywxWarning")
 NOON = "2001-01-01T12"
@@ -269,11 +269,7 @@ def test_reducing_does_not_hold_a_whole_interval_in_memory(tmp_path, monkeypatch
     reference = series("tas", "K", 2 * 1440, "min")
     result = matched(save(reference, tmp_path / "a.nc"), daily())
     assert_holds(result, reference.tas.resample(time="D").mean())
-    tracemalloc.start()
-    values(result)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < reference.tas.nbytes / 4
+    assert peak_memory(lambda: values(result)) < reference.tas.nbytes / 4
 
 
 @pytest.mark.slow
