@@ -13,17 +13,15 @@ import numpy as np
 import torch
 
 from raywx.data.times import TimeAxis
-from raywx.errors import InputError
 from raywx.inference import parts
+from raywx.inference.gridded import Gridder, with_speed
 from raywx.inference.manifest import Manifest, Stage
 from raywx.inference.training_range import RangeExceedance, TrainingRange
-from raywx.models.calibration import Calibration
 from raywx.models.climatology import trend_half_width
 from raywx.models.debias.linear import FILTER_HALF_WIDTH, LinearCorrection
 from raywx.models.downscale.downscaler import Downscaler, Key
 from raywx.models.network_spec import Networks
 from raywx.models.windows import WINDOW
-from raywx.sphere.rings import Synthesis
 from raywx.store.storage import Location
 
 # Gives a member's coarse coefficients (center, variable, time) from one index to another.
@@ -64,8 +62,8 @@ class Predictor:
 
     def __init__(self, root: Location, manifest: Manifest, device: torch.device) -> None:
         self.root, self.manifest, self.device = root, manifest, device
-        self.synthesis = Synthesis(manifest.layout, *manifest.grid, manifest.wind_sources)
-        self._calibrations: dict[Stage, Calibration | None] = {}
+        self.gridder = Gridder(root, manifest)
+        self.synthesis = self.gridder.synthesis
         # Parts with a user's module are read now, so that a missing one is reported on loading.
         if manifest.step1.network is not None:
             _ = self._networks
@@ -100,18 +98,6 @@ class Predictor:
             return {}
         gains = parts.arrays_file(self._folder("levels"), "levels").read_arrays()["gains"]
         return dict(zip(self.manifest.layout.fine_levels, gains, strict=True))
-
-    def _calibration(self, stage: Stage) -> Calibration | None:
-        if stage not in self._calibrations:
-            # A stage is missing from the parts only while its calibration is being fitted.
-            fitted = stage in self.manifest.parts and self.manifest.calibrate
-            found = (
-                parts.read_fitted(Calibration, self._folder(stage), "calibration")
-                if fitted
-                else None
-            )
-            self._calibrations[stage] = found
-        return self._calibrations[stage]
 
     def debias(self, read: Read, times: TimeAxis, start: int, stop: int, stage: Stage) -> Stretch:
         """Apply Step 1 to some of a member's times.
@@ -181,21 +167,8 @@ class Predictor:
         Raises:
             InputError: The output overflows, because the GCM's values are far too large.
         """
-        calibration = self._calibration(stage)
-        trend = self.synthesis(stretch.trend[..., stretch.keep])
-        results = self.downscale(stretch, keys) if stage == "full" else iter([stretch.debiased])
-        for coefficients in results:
-            fields = self.synthesis(coefficients)
-            if calibration:
-                fields = calibration(fields, stretch.times)
-            fields = fields[..., stretch.keep] + trend
-            if not np.isfinite(fields).all():
-                bad = int(np.isfinite(fields).all((0, 1)).argmin())
-                raise InputError(
-                    f"the output overflows near {stretch.times[stretch.keep].label(bad)}: the GCM "
-                    "is far beyond any weather there; check its units and fill values"
-                )
-            yield fields
+        results = self.downscale(stretch, keys) if stage == "full" else [stretch.debiased]
+        return self.gridder.fields(results, stretch.trend, stretch.times, stretch.keep, stage)
 
     def outputs(
         self, stretch: Stretch, stage: Stage, keys: Sequence[Key] = ()
@@ -206,17 +179,12 @@ class Predictor:
 
     def raw_fields(self, raw: np.ndarray) -> np.ndarray:
         """The modelled variables (point, variable, time) of coarse coefficients."""
-        return self.synthesis(raw)[:, : raw.shape[1]]
+        return self.gridder.raw_fields(raw)
 
     def excess(self, stretch: Stretch) -> RangeExceedance:
         """Measure how far the GCM goes beyond the training range in a stretch."""
         fields = self.raw_fields(stretch.raw[..., stretch.keep])
         return self._training_range.excess(fields, stretch.times[stretch.keep])
-
-
-def with_speed(fields: np.ndarray) -> np.ndarray:
-    """Append the wind speed on axis 1, whose last two variables are u and v."""
-    return np.concatenate([fields, np.hypot(fields[:, -2:-1], fields[:, -1:])], axis=1)
 
 
 def _segment(times: TimeAxis, index: int) -> tuple[int, int]:
