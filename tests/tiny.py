@@ -108,6 +108,7 @@ def run_here(data, run_dir, stage, *overrides, keep_last=True):
 
     with (
         mock.patch("raywx.pipeline.run.WorkerPool", PoolHere),
+        mock.patch("raywx.pipeline.catalogue.stage.WorkerPool", PoolHere),
         mock.patch.object(coordinator, "LEAST_GAIN", -1 if keep_last else coordinator.LEAST_GAIN),
     ):
         run(config(data, run_dir, *overrides), stage)

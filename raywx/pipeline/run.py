@@ -12,8 +12,6 @@ from raywx.evaluation.report.summary import summary
 from raywx.execution.pool import WorkerPool
 from raywx.inference.parts import level_folder
 from raywx.pipeline.calibrate import calibrate
-from raywx.pipeline.catalogue.folder import move_outdated_aside
-from raywx.pipeline.catalogue.job import with_event_variable
 from raywx.pipeline.catalogue.stage import CatalogueStage
 from raywx.pipeline.estimate import needs, refuse_too_large
 from raywx.pipeline.evaluate import evaluate
@@ -97,41 +95,11 @@ def run(config: Config, command: str) -> str:
         if "evaluate" in stages:
             evaluate(plan, pool)
         if catalogue:
-            return _make_catalogue(plan, pool, catalogue)
+            return catalogue.make(pool)
     if last != "evaluate":
         return f"{last} is done: {plan.root}"
     scores = json.loads((plan.root / "scores.json").read())
     return f"{summary(scores)}\n\nReport:  {plan.root}/report.html\nOutputs: {plan.root}/output"
-
-
-def _make_catalogue(plan: Plan, pool: WorkerPool, stage: CatalogueStage) -> str:
-    """Fill the catalogue from a trained run, whose folder is locked. Returns the text to print."""
-    config, root = plan.config, stage.job.root
-    # A model that writes no winds has no calibration of them yet. Its networks stay as they are.
-    with_variable = with_event_variable(plan)
-    calibrate(with_variable, pool, "debiased")
-    calibrate(with_variable, pool, "full")
-    move_outdated_aside(stage.job)
-
-    settings, resources = config.catalogue, config.resources
-    if settings.gpus is not None:
-        resources = resources.model_copy(update={"gpus": settings.gpus})
-    pool.close()
-    with Lock(root).held("raywx catalogue") as lock:
-
-        def guard() -> None:
-            pool.guard()
-            lock.check()
-
-        shared = (root / "lock").url if root.is_local else None
-        with closing(
-            WorkerPool(settings.workers or config.shards, resources, guard, shared)
-        ) as workers:
-            record = stage.run(workers)
-    return (
-        f"Catalogue: {root} ({record.years:,} years, {record.events:,} events)\n"
-        f"Next:      raywx risk {root}"
-    )
 
 
 def _parts(plan: Plan) -> dict[str, Any]:

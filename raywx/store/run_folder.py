@@ -75,6 +75,11 @@ class RunFolder:
     def has(self, result: str) -> bool:
         return (self.root / RESULTS[result]).exists()
 
+    def next_previous(self) -> str:
+        """The next unused folder for outdated results, such as `previous/2`, from the root."""
+        numbers = [int(name) for name in (self.root / PREVIOUS).names() if name.isdigit()]
+        return f"{PREVIOUS}/{max(numbers, default=0) + 1}"
+
     def adopt(self, keys: dict[str, str], parts: dict[str, Any], config: str) -> None:
         """Switch the folder to a config. Outdated results move to `previous/` if they are finished.
 
@@ -90,8 +95,7 @@ class RunFolder:
             # These marks say which chunks of the outputs exist, so they must go before the chunks.
             (self.root / "generate").remove()
         if finished := [name for name in stale if self.has(name)]:
-            numbers = [int(name) for name in (self.root / PREVIOUS).names() if name.isdigit()]
-            place = f"{PREVIOUS}/{max(numbers, default=0) + 1}"
+            place = self.next_previous()
             state["moving"] = {"to": place, "results": finished}
             self._record.write_record("run", state)
             self._finish_move(state)

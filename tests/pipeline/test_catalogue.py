@@ -311,6 +311,21 @@ def test_other_settings_never_mix_with_a_catalogue_or_remove_it(data, run_dir, s
     shutil.rmtree(run_dir / "previous")
 
 
+@pytest.mark.parametrize("in_the_run", [False, True])
+def test_a_catalogue_that_appears_during_training_is_not_overwritten(
+    data, copied, whole, tmp_path, monkeypatch, in_the_run
+):
+    out = copied / "catalogue" if in_the_run else tmp_path / "out"
+    # Another job finishes there at the last moment before this one takes the lock.
+    monkeypatch.setattr(
+        stage.folder, "move_outdated_aside", lambda _: shutil.copytree(str(whole._root), out)
+    )
+    overrides = ["catalogue.variable=vorticity"] + [f"catalogue.out={out}"] * (not in_the_run)
+    with pytest.raises(raywx.RaywxError, match="other catalogue settings"):
+        tiny.run_here(data, copied, "catalogue", *overrides)
+    assert_same_catalogue(raywx.open_catalogue(out), whole)
+
+
 def test_check_estimates_a_catalogue(data, source, tmp_path):
     overrides = f"catalogue.gcm={source}", "catalogue.realisations=10"
     text = check(tiny.config(data, tmp_path / "run", *overrides), False)

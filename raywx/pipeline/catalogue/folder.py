@@ -9,12 +9,18 @@ from raywx.config.sources import Source
 from raywx.errors import StorageError
 from raywx.pipeline.catalogue.job import CatalogueJob
 from raywx.progress import log
-from raywx.store.run_folder import OWN_NAMES, PREVIOUS, key_of
+from raywx.store.run_folder import OWN_NAMES, RunFolder, key_of
 from raywx.store.storage import Location
 
 
-def check_folder(job: CatalogueJob, sources: list[Source]) -> None:
-    """Refuse a folder in which the job would overwrite anything. Nothing is written."""
+def check_folder(job: CatalogueJob, sources: list[Source], *, will_move: bool) -> None:
+    """Refuse a folder in which the job would overwrite anything. Nothing is written.
+
+    Args:
+        job: The catalogue to make.
+        sources: Its inputs.
+        will_move: Whether `move_outdated_aside` is still to come.
+    """
     root = job.root
     inputs = [Location.from_path(path) for source in sources for path in source.path]
     if root.holds(job.run) or any((job.run / name).holds(root) for name in OWN_NAMES):
@@ -22,7 +28,7 @@ def check_folder(job: CatalogueJob, sources: list[Source]) -> None:
     if shared := [path for path in inputs if path.holds(root) or root.holds(path)]:
         raise StorageError(f"{root}: overlaps the input {shared[0]}; use another catalogue.out")
     if (root / RECORD).exists():
-        if _is_outdated(job) and not _can_move_aside(job):
+        if _is_outdated(job) and not (will_move and _can_move_aside(job)):
             raise StorageError(
                 f"{root}: holds a catalogue of another model or other catalogue settings, whose "
                 "years cannot be mixed with these; use another catalogue.out, or remove it"
@@ -45,8 +51,7 @@ def _can_move_aside(job: CatalogueJob) -> bool:
 def move_outdated_aside(job: CatalogueJob) -> None:
     """Move the run folder's catalogue to `previous/` if it has other settings, as results are."""
     if (job.root / RECORD).exists() and _is_outdated(job) and _can_move_aside(job):
-        numbers = [int(name) for name in (job.run / PREVIOUS).names() if name.isdigit()]
-        place = job.run / PREVIOUS / str(max(numbers, default=0) + 1) / "catalogue"
+        place = job.run / RunFolder(job.run).next_previous() / "catalogue"
         job.root.move(place)
         log.warning("the model or the catalogue's settings changed; moved the old one to %s", place)
 

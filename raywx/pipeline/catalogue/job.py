@@ -68,8 +68,7 @@ class CatalogueJob:
 
     @classmethod
     def from_plan(cls, plan: Plan) -> "CatalogueJob":
-        """Raises ConfigError for settings that this model cannot meet."""
-        plan = with_event_variable(plan)
+        """The job of a plan from `with_event_variable`. Impossible settings raise ConfigError."""
         config, manifest, settings = plan.config, plan.manifest(), plan.config.catalogue
         _refuse_impossible(config, manifest)
         units = manifest.outputs.get(settings.variable) or manifest.outputs["u"]

@@ -5,6 +5,8 @@ import torch
 
 from raywx.catalogue.reference import cell_areas, describe_reference, independent_blocks
 from raywx.catalogue.years import whole_years
+from raywx.data.reader.files import Variable
+from raywx.data.reader.names import is_speed
 from raywx.data.times import TimeAxis
 from raywx.errors import ConfigError
 from raywx.inference.predictor import open_predictor, with_speed
@@ -13,7 +15,7 @@ from raywx.store.wavelets import WaveletStore
 
 # Past this many values, the thresholds come from a random sample of the reference's times.
 _SAMPLE_VALUES, _FEWEST_SAMPLED_TIMES = 2**28, 2000
-_SPEED_NAMES = ("wind_speed", "sfcwind", "sfcwindmax", "si10", "wsgsmax", "i10fg", "fg10")
+_GUSTS = ("wsgsmax", "i10fg", "fg10")
 
 
 def times_in_season(job: CatalogueJob, times: TimeAxis) -> np.ndarray:
@@ -50,7 +52,7 @@ def write_reference(job: CatalogueJob, store: WaveletStore, device: torch.device
             np.maximum(row, (definition.sign * inside).max(1, initial=-np.inf), out=row)
 
     described = manifest.outputs.get(definition.variable, {})
-    names = {definition.variable.lower(), described.get("standard_name", "").split("_of_")[0]}
+    variable = Variable(definition.variable, (), (), (), sample.dtype, described)
     provenance = job.record.provenance
     describe_reference(
         sample,
@@ -58,6 +60,6 @@ def write_reference(job: CatalogueJob, store: WaveletStore, device: torch.device
         definition.sign * maxima,
         cell_areas(*manifest.grid, manifest.resolution),
         definition,
-        is_speed=bool(names & set(_SPEED_NAMES)),
+        is_speed=is_speed(variable) or variable.name.lower() in _GUSTS,
         length_ratio=provenance["reference_years"] / max(provenance["training_gcm_years"], 0.01),
     ).write(job.root, job.record)

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import IO
@@ -16,15 +17,16 @@ from raywx.config.sources import Source
 from raywx.errors import InputError
 from raywx.execution.pool import WorkerPool
 from raywx.inference.training_range import REPORTED_RATIO, RangeExceedance
+from raywx.pipeline.calibrate import calibrate
 from raywx.pipeline.catalogue import folder
-from raywx.pipeline.catalogue.job import CatalogueJob, catalogue_sources
+from raywx.pipeline.catalogue.job import CatalogueJob, catalogue_sources, with_event_variable
 from raywx.pipeline.catalogue.publish import YearFacts, append_stretches
 from raywx.pipeline.catalogue.reference import times_in_season, write_reference
 from raywx.pipeline.catalogue.sources import SourcePlan, plan_source
 from raywx.pipeline.catalogue.stretch import StretchSummary, run_stretch
 from raywx.pipeline.plan import Plan
 from raywx.progress import log, progress
-from raywx.store.wavelets import WaveletStore
+from raywx.store.lock import Lock
 
 # The most that the catalogue's record lists of one source.
 _LISTED_FAILURES, _LISTED_WARNINGS = 10, 3
@@ -32,24 +34,62 @@ _LISTED_FAILURES, _LISTED_WARNINGS = 10, 3
 
 @dataclass(frozen=True)
 class CatalogueStage:
+    """A catalogue to make. `plan` is the run's, with the events' variable among its outputs."""
+
+    plan: Plan
     job: CatalogueJob
     sources: list[Source]
-    reference: WaveletStore
     index_table: pd.DataFrame | None
 
     @classmethod
     def from_plan(cls, plan: Plan) -> "CatalogueStage":
         """Refuse bad settings and an unusable folder, before any training. Nothing is written."""
-        sources, job = catalogue_sources(plan.config), CatalogueJob.from_plan(plan)
+        sources, plan = catalogue_sources(plan.config), with_event_variable(plan)
+        job = CatalogueJob.from_plan(plan)
         times_in_season(job, plan.reference.times)
-        folder.check_folder(job, sources)
+        folder.check_folder(job, sources, will_move=True)
         path, indices = job.settings.index_table, job.settings.indices
         taken = [*indices, *(annual_column(name, index) for name, index in indices.items())]
         table = read_index_table(path, taken=taken) if path else None
-        return cls(job, sources, plan.reference.store, table)
+        return cls(plan, job, sources, table)
+
+    def make(self, training_pool: WorkerPool) -> str:
+        """Fill the catalogue from a trained run, whose folder is locked.
+
+        Args:
+            training_pool: The run's workers. They are released for the catalogue's own.
+
+        Returns:
+            The text to print.
+        """
+        config, root = self.plan.config, self.job.root
+        # A model that writes no winds has no calibration of them yet. Its networks are kept.
+        calibrate(self.plan, training_pool, "debiased")
+        calibrate(self.plan, training_pool, "full")
+        folder.move_outdated_aside(self.job)
+
+        settings, resources = config.catalogue, config.resources
+        if settings.gpus is not None:
+            resources = resources.model_copy(update={"gpus": settings.gpus})
+        training_pool.close()
+        with Lock(root).held("raywx catalogue") as lock:
+
+            def guard() -> None:
+                training_pool.guard()
+                lock.check()
+
+            shared = (root / "lock").url if root.is_local else None
+            with closing(
+                WorkerPool(settings.workers or config.shards, resources, guard, shared)
+            ) as workers:
+                record = self.run(workers)
+        return (
+            f"Catalogue: {root} ({record.years:,} years, {record.events:,} events)\n"
+            f"Next:      raywx risk {root}"
+        )
 
     def run(self, pool: WorkerPool) -> CatalogueRecord:
-        """Add every whole year of the sources that the catalogue lacks.
+        """Add every whole year of the sources that the catalogue lacks. Hold its lock first.
 
         The phases are:
 
@@ -59,14 +99,18 @@ class CatalogueStage:
         4. Join the stretches to the catalogue, and write its record.
 
         Raises:
+            StorageError: If the folder now holds something that this job would overwrite.
             InputError: If a source could not be read, once all the rest is in the catalogue.
         """
+        # Training may have taken hours since the first check, and the folder was not locked.
+        folder.check_folder(self.job, self.sources, will_move=False)
         job, record = self.job, folder.current_record(self.job)
         numbers = folder.number_sources(record, self.sources)
         if not record.years:
             record.write(job.root)
             if not (job.work / "thresholds").exists():
-                pool.map("catalogue, thresholds", partial(write_reference, job), [self.reference])
+                store = self.plan.reference.store
+                pool.map("catalogue, thresholds", partial(write_reference, job), [store])
                 (job.work / "thresholds").write(b"")
 
         # The stretches wait in a file, since a million years have tens of thousands of them.
@@ -79,8 +123,8 @@ class CatalogueStage:
 
         done = [summary for summary in summaries if not summary.failure]
         _note_sources(record, plans, summaries)
-        for store in (store for plan in plans.values() for store in plan.fields):
-            store.finish({})
+        for fields in (fields for plan in plans.values() for fields in plan.fields):
+            fields.finish({})
         if done or record.years:
             facts = append_stretches(job, pool, record, done, self.index_table)
             _note_largest_anomaly(job, record, done)
