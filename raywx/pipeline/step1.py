@@ -103,7 +103,7 @@ def _fit_linear_correction(plan: Plan, pool: WorkerPool) -> LinearCorrection:
     estimate = join(pool.map("step 1, linear correction", partial(_fit_final, plan), chunks))
     _refuse_constant(plan, estimate.fit)
     return estimate.shrunk(
-        on_grids([(p.shape, NEIGHBORHOOD, True) for p in layout.patches.values()])
+        on_grids([(p.shape, NEIGHBORHOOD, p.wraps) for p in layout.patches.values()])
     )
 
 

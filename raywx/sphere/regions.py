@@ -1,6 +1,6 @@
 """Regions, and the centers that each level needs in order to cover one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -64,11 +64,15 @@ def ring_spacing(level: int) -> float:
 
 @dataclass(frozen=True)
 class Patch:
-    """A rectangle of one level's centers, numbered ring by ring. Columns may wrap past 0."""
+    """A rectangle of one level's centers, numbered ring by ring. Columns may wrap past 0.
+
+    `regional` marks a patch of a regional run, whose filters may leave out the rest of the globe.
+    """
 
     level: int
     rings: range
     columns: range
+    regional: bool = False
 
     @classmethod
     def around(cls, region: Region, level: int) -> "Patch":
@@ -95,6 +99,11 @@ class Patch:
         return np.array(self.columns) * ring_spacing(self.level)
 
     @property
+    def wraps(self) -> bool:
+        """Whether its rings are whole, so that the first column follows the last."""
+        return len(self.columns) == 2 ** (self.level + 1) - 1
+
+    @property
     def shape(self) -> tuple[int, int]:
         return len(self.rings), len(self.columns)
 
@@ -104,22 +113,30 @@ class Patch:
 
 @dataclass(frozen=True)
 class Layout:
-    """All centers of a run on one axis: coarse levels over the globe, fine ones over the region."""
+    """All centers of a run on one axis: coarse levels over the globe, fine ones over the region.
+
+    In a `regional` run the data does not cover the globe, and the coarse levels are cut too.
+    """
 
     coarse_level: int
     fine_level: int
     region: Region = Region()
+    regional: bool = False
 
     @cached_property
     def patches(self) -> dict[int, Patch]:
-        return {
-            level: Patch.around(self.region if level > self.coarse_level else Region(), level)
-            for level in range(1, self.fine_level + 1)
-        }
+        def patch(level: int) -> Patch:
+            cut = self.regional or level > self.coarse_level
+            found = Patch.around(self.region if cut else Region(), level)
+            return replace(found, regional=self.regional)
+
+        return {level: patch(level) for level in range(1, self.fine_level + 1)}
 
     @property
     def coarse(self) -> "Layout":
         """The coarse levels alone. Their centers keep their numbers."""
+        if self.regional:
+            return replace(self, fine_level=self.coarse_level)
         return Layout(self.coarse_level, self.coarse_level)
 
     @property
