@@ -3,10 +3,13 @@
 xsdba needs the two training records on one time axis. These methods ignore the order of time
 within a group, so each group is passed on a dummy axis. That lets the records differ in length,
 gaps and calendar.
+
+Rain is corrected by factors: the methods work on its logarithm. Dry values are first replaced by
+random traces (jitter), so that quantile mapping can change how often it rains in either direction.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,7 +17,8 @@ import numpy as np
 import xarray as xr
 from scipy.stats import ortho_group
 
-from raywx.evaluation.data import Fields, StageFields, concatenate
+from raywx.evaluation.data import Fields, FieldSource, StageFields, concatenate
+from raywx.evaluation.metrics import missing
 from raywx.evaluation.seasons import on_days_of
 
 # xsdba's default of 20 gave better tails than 50, 100 or 200 on one year of SPEEDY reference
@@ -24,36 +28,79 @@ MBCN_ROTATIONS = 30
 # A season with fewer training steps than this uses the whole training record.
 MIN_STEPS = 30
 _ADJUST = {"interp": "linear", "extrapolation": "constant", "skip_input_checks": True}
+# In millimetres a day. Less rain than this counts as none, as in Cannon et al. (2015).
+TRACE = 0.05
+
+# For each variable that is rain, by its number: the value that is 1 mm a day.
+Rain = Mapping[int, float]
 
 
-def quantile_mappings(training: StageFields, test: list[Fields]) -> dict[str, list[Fields]]:
+def quantile_mappings(
+    training: StageFields, test: list[Fields], rain: Rain | None = None
+) -> dict[str, list[Fields]]:
     """The GCM's test members after annual EQM, seasonal EQM and seasonal QDM."""
     gcm, reference = _training_records(training)
-    hist, ref, sim = (_flatten(members) for members in (gcm, reference, test))
-    hist_season, ref_season, sim_season = (
-        np.concatenate([member.times.season() for member in members])
-        for members in (gcm, reference, test)
-    )
+    series = _Series(reference[0], rain or {})
+    hist, ref, sim = (series.of(members) for members in (gcm, reference, test))
+    hist_season, ref_season, sim_season = map(_seasons, (gcm, reference, test))
     with _xsdba() as xsdba:
         eqm, qdm = xsdba.EmpiricalQuantileMapping, xsdba.QuantileDeltaMapping
         results = {"eqm_annual": _mapped(eqm, ref, hist, sim)}
         results |= {row: np.empty_like(sim) for row in ("eqm_seasonal", "qdm")}
         for season in np.unique(sim_season):
-            pair = ref[ref_season == season], hist[hist_season == season]
+            pair = _of_season(ref, ref_season, hist, hist_season, season)
             now = sim_season == season
-            if min(map(len, pair)) < MIN_STEPS:
-                pair = (ref, hist)
             results["eqm_seasonal"][now] = _mapped(eqm, *pair, sim[now])
             # QDM ranks the test values among themselves, which a handful cannot support.
             method = qdm if now.sum() >= MIN_STEPS else eqm
             results["qdm"][now] = _mapped(method, *pair, sim[now])
-    return {row: _unflatten(test, values) for row, values in results.items()}
+    return {row: series.as_members(values, test) for row, values in results.items()}
 
 
-def mbcn(training: StageFields, test: list[Fields], seed: int) -> list[Fields]:
+class SeasonalMapping:
+    """Seasonal EQM of some variables, for records that are read a piece at a time.
+
+    xsdba finds the corrections. They are applied here, since its own code is slow to start.
+    """
+
+    def __init__(self, training: StageFields, variables: list[int], rain: Rain) -> None:
+        gcm, reference = _training_records(training)
+        self._series = _Series(reference[0], rain, variables)
+        hist, ref = self._series.of(gcm), self._series.of(reference)
+        hist_season, ref_season = _seasons(gcm), _seasons(reference)
+        self._tables = []
+        with _xsdba() as xsdba:
+            for season in range(4):
+                pair = _of_season(ref, ref_season, hist, hist_season, season)
+                found = _trained(xsdba.EmpiricalQuantileMapping, *pair).ds.transpose("series", ...)
+                found = found.squeeze("group", drop=True) if "group" in found.dims else found
+                self._tables.append((found.hist_q.values, found.af.values))
+
+    def applied_to(self, member: FieldSource) -> FieldSource:
+        """The member with those variables corrected, and the others as they are."""
+
+        def read(start: int, stop: int) -> np.ndarray:
+            fields = Fields(member.read(start, stop), member.times[start:stop])
+            values, season = self._series.of([fields]), fields.times.season()
+            for number in np.unique(season):
+                part = values[season == number].T.copy()
+                for series, quantiles, corrections in zip(part, *self._tables[number], strict=True):
+                    series += np.interp(series, quantiles, corrections)
+                values[season == number] = part.T
+            return self._series.as_members(values, [fields])[0].values
+
+        return FieldSource(read, member.times)
+
+
+def mbcn(
+    training: StageFields, test: list[Fields], seed: int, rain: Rain | None = None
+) -> list[Fields]:
     """The GCM's test members after MBCn, jointly over every variable and point given."""
     gcm, reference = _training_records(training)
-    records = [_flatten(members) for members in (reference, gcm, test)]
+    series = _Series(reference[0], rain or {})
+    records = [series.of(members) for members in (reference, gcm, test)]
+    # A rotation mixes all series, so a time at which the reference lacks one is of no use.
+    records[0] = records[0][~np.isnan(records[0]).any(1)]
     # MBCn takes no padding and needs one length for all three. Repeating steps evenly keeps
     # each record's distribution, where cutting would throw training data away.
     length, count = max(map(len, records)), records[0].shape[1]
@@ -79,7 +126,7 @@ def mbcn(training: StageFields, test: list[Fields], seed: int) -> list[Fields]:
         )
         adjusted = trained.adjust(sim, ref, hist, skip_input_checks=True)
     first_copies = np.unique(picks[2], return_index=True)[1]
-    return _unflatten(test, adjusted.transpose("time", "multivar").values[first_copies])
+    return series.as_members(adjusted.transpose("time", "multivar").values[first_copies], test)
 
 
 @contextmanager
@@ -98,18 +145,48 @@ def _training_records(training: StageFields) -> tuple[list[Fields], list[Fields]
     return gcm, on_days_of([training.reference_train], gcm)[0]
 
 
-def _mapped(method: Any, ref: np.ndarray, hist: np.ndarray, sim: np.ndarray) -> np.ndarray:
-    """(time, series) adjusted by one of xsdba's additive quantile methods."""
+def _seasons(members: list[Fields]) -> np.ndarray:
+    return np.concatenate([member.times.season() for member in members])
+
+
+def _of_season(
+    ref: np.ndarray, ref_season: np.ndarray, hist: np.ndarray, hist_season: np.ndarray, season: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both training records in one season. A series that lacks that season keeps the whole year."""
+    pair = ref[ref_season == season], hist[hist_season == season]
+    if min(map(len, pair)) < MIN_STEPS:
+        return ref, hist
+    if (lacking := (~np.isnan(pair[0])).sum(0) < MIN_STEPS).any():
+        return (
+            np.where((ref_season == season)[:, None] | lacking, ref, np.nan),
+            np.where((hist_season == season)[:, None] | lacking, hist, np.nan),
+        )
+    return pair
+
+
+def _trained(method: Any, ref: np.ndarray, hist: np.ndarray) -> Any:
+    """One of xsdba's additive quantile methods, fitted to two records of (time, series)."""
     length = max(len(ref), len(hist))
     padded = [
         _array(np.pad(record, ((0, length - len(record)), (0, 0)), constant_values=np.nan))
         for record in (ref, hist)
     ]
     quantiles = _quantile_count(ref, hist)
-    trained = method.train(*padded, nquantiles=quantiles, group="time", skip_input_checks=True)
-    adjusted = trained.adjust(_array(sim), **_ADJUST).transpose("time", "series").values
+    return method.train(*padded, nquantiles=quantiles, group="time", skip_input_checks=True)
+
+
+def _mapped(method: Any, ref: np.ndarray, hist: np.ndarray, sim: np.ndarray) -> np.ndarray:
+    """(time, series) adjusted by one of those methods."""
+    adjusted = (
+        _trained(method, ref, hist)
+        .adjust(_array(sim), **_ADJUST)
+        .transpose("time", "series")
+        .values
+    )
     # Tied quantiles, as of a constant series, leave no slope to interpolate along.
-    return np.where(np.isfinite(adjusted), adjusted, sim + (ref.mean(0) - hist.mean(0)))
+    return np.where(
+        np.isfinite(adjusted), adjusted, sim + (missing.mean(ref) - hist.mean(0)).astype(sim.dtype)
+    )
 
 
 def _quantile_count(ref: np.ndarray, hist: np.ndarray) -> int:
@@ -121,15 +198,39 @@ def _array(values: np.ndarray, dim: str = "series") -> xr.DataArray:
     return xr.DataArray(np.ascontiguousarray(values.T), {"time": times}, (dim, "time"))
 
 
-def _flatten(members: list[Fields]) -> np.ndarray:
-    values = concatenate(members)
-    return values.reshape(len(values), -1)
+class _Series:
+    """Turns fields into the series that are corrected, and back.
 
+    These are the chosen variables, or all, at the points where the reference has data.
+    """
 
-def _unflatten(members: list[Fields], values: np.ndarray) -> list[Fields]:
-    """The inverse of `_flatten`: (time, series) split into the members' shapes and times."""
-    parts = np.split(values, np.cumsum([len(member.times) for member in members])[:-1])
-    return [
-        Fields(np.ascontiguousarray(part, np.float32).reshape(member.values.shape), member.times)
-        for member, part in zip(members, parts, strict=True)
-    ]
+    def __init__(self, reference: Fields, rain: Rain, variables: list[int] | None = None) -> None:
+        shape = reference.values.shape[1:]
+        number = np.indices(shape)[0].ravel()
+        known = ~np.isnan(reference.values).all(0).ravel()
+        self._used = known if variables is None else known & np.isin(number, variables)
+        traces = TRACE * np.array([rain.get(variable, 0) for variable in range(shape[0])])
+        trace = traces[number[self._used]].astype(np.float32)
+        self._is_rain, self._trace = trace > 0, trace[trace > 0]
+        self._rng = np.random.default_rng(0)
+
+    def of(self, members: list[Fields]) -> np.ndarray:
+        """(time, series), in which rain is the logarithm of its multiple of the trace."""
+        values = concatenate(members)
+        values = values.reshape(len(values), -1).compress(self._used, axis=1)
+        rain = values[:, self._is_rain] / self._trace
+        dry = rain < 1
+        rain[dry] = self._rng.uniform(0.5, 1, np.count_nonzero(dry))
+        values[:, self._is_rain] = np.log(rain)
+        return values
+
+    def as_members(self, series: np.ndarray, members: list[Fields]) -> list[Fields]:
+        """The members, with `series` in place of the values that they came from."""
+        series = series.astype(np.float32)
+        rain = series[:, self._is_rain]
+        series[:, self._is_rain] = np.where(rain < 0, 0, np.exp(rain)) * self._trace
+        parts = np.split(series, np.cumsum([len(member.times) for member in members])[:-1])
+        result = [Fields(member.values.copy(), member.times) for member in members]
+        for member, part in zip(result, parts, strict=True):
+            member.values.reshape(len(part), -1)[:, self._used] = part
+        return result

@@ -20,12 +20,17 @@ class MethodComparison:
     """
 
     def __init__(
-        self, fields: StageFields, with_baselines: bool, resamples: int, seed: int
+        self,
+        fields: StageFields,
+        rain: baselines.Rain,
+        with_baselines: bool,
+        resamples: int,
+        seed: int,
     ) -> None:
-        self._fields, self._seed = fields, seed
+        self._fields, self._rain, self._seed = fields, rain, seed
         self.matched = matched = seasons.match(fields)
         self.resamplings = Resamplings.from_records(matched, resamples, seed)
-        mapped = baselines.quantile_mappings(fields, matched.gcm) if with_baselines else {}
+        mapped = baselines.quantile_mappings(fields, matched.gcm, rain) if with_baselines else {}
         self.rows = {"gcm": matched.gcm, **mapped, "raywx": matched.raywx, "floor": [matched.floor]}
 
     def table(self, variables: slice, grid: OutputGrid) -> ScoreTable:
@@ -42,7 +47,7 @@ class MethodComparison:
         part = self._subset(selector)
         if part["gcm"][0].values[0].size < 2:
             return None
-        mbcn = baselines.mbcn(self._fields.subset(selector), part["gcm"], self._seed)
+        mbcn = baselines.mbcn(self._fields.subset(selector), part["gcm"], self._seed, self._rain)
         last = {row: part.pop(row) for row in ("raywx", "floor")}
         table = self._table({**part, "mbcn": mbcn, **last}, selector, patch)
         return {

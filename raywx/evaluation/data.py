@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raywx.data.times import TimeAxis
+from raywx.data.times import DAY, TimeAxis
+from raywx.evaluation.kinds import Kind, millimetres
 
 # Maps (time, variable, lat, lon) to a part of it that has the same four axes.
 Selector = Callable[[np.ndarray], np.ndarray]
@@ -21,6 +22,28 @@ class Fields:
 
     def subset(self, selector: Selector) -> "Fields":
         return Fields(selector(self.values), self.times)
+
+    def at(self, mask: np.ndarray) -> "Fields":
+        return Fields(self.values[mask], self.times[mask])
+
+
+@dataclass(frozen=True)
+class FieldSource:
+    """One member that is read when needed. `read` takes a gap-free range of time indices."""
+
+    read: Callable[[int, int], np.ndarray]
+    times: TimeAxis
+
+    @classmethod
+    def from_fields(cls, fields: Fields) -> "FieldSource":
+        return cls(lambda start, stop: fields.values[start:stop], fields.times)
+
+    def at(self, mask: np.ndarray) -> "FieldSource":
+        index = np.flatnonzero(mask)
+        return FieldSource(
+            lambda start, stop: self.read(int(index[start]), int(index[stop - 1]) + 1),
+            self.times[mask],
+        )
 
 
 def box(variables: slice = ALL, rows: slice = ALL, columns: slice = ALL) -> Selector:
@@ -55,6 +78,22 @@ class StageFields:
             reference_test=self.reference_test.subset(selector),
             raywx=subset_members(self.raywx, selector),
         )
+
+
+@dataclass(frozen=True)
+class WholeRecords:
+    """The full output, the GCM and the reference at all their times, for the storm scores."""
+
+    gcm: list[FieldSource]
+    raywx: list[FieldSource]
+    reference_train: FieldSource
+    reference_test: FieldSource
+
+    @classmethod
+    def from_fields(cls, fields: StageFields) -> "WholeRecords":
+        source = FieldSource.from_fields
+        gcm, raywx = (list(map(source, members)) for members in (fields.gcm_test, fields.raywx))
+        return cls(gcm, raywx, source(fields.reference_train), source(fields.reference_test))
 
 
 @dataclass(frozen=True)
@@ -98,6 +137,7 @@ class EvaluationData:
     variables: list[str]  # along the variable axis: the modelled ones, then any winds
     modelled: int  # how many of `variables` are modelled. Headline scores cover those alone.
     units: list[str]
+    kinds: list[Kind]
     coarse_level: int
     fine_level: int
     debiased: StageFields
@@ -106,6 +146,17 @@ class EvaluationData:
     levels: list[WaveletLevel]
     curves: list[TrainingCurve]
     notes: list[str]  # caveats that the report must show, such as synthetic or shortened data
+    whole: WholeRecords | None = None  # where `full` holds only the beginning of the records
+
+    @property
+    def rain(self) -> dict[int, float]:
+        """For each variable that is rain, by its number: the value that is 1 mm a day."""
+        step = self.full.reference_train.times.step
+        return {
+            number: step / DAY / millimetres(self.units[number], step)
+            for number, kind in enumerate(self.kinds)
+            if kind == "rain"
+        }
 
     def paired_with(self, alone: Step2Alone) -> tuple[Fields, Fields]:
         """The coarse and the full test reference, at the times of Step 2 alone."""

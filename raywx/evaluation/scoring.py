@@ -16,6 +16,7 @@ from raywx.evaluation.metrics.return_levels import PERIODS, return_levels
 from raywx.evaluation.metrics.statistics import lag_steps
 from raywx.evaluation.names import STAGES
 from raywx.evaluation.points import Point, choose_points, point_selector
+from raywx.evaluation.storms.section import score_storms
 from raywx.store.storage import FORMATS
 
 # Western Europe at half a degree fits. The limit ignores the record's length, so that a longer
@@ -43,7 +44,7 @@ def score(data: EvaluationData, settings: Evaluate, seed: int) -> dict[str, Any]
 
     def compare_methods(stage: str, selector: Selector) -> MethodComparison:
         fields = getattr(data, stage).subset(selector)
-        return MethodComparison(fields, with_baselines, settings.bootstrap, seed)
+        return MethodComparison(fields, data.rain, with_baselines, settings.bootstrap, seed)
 
     result: dict[str, Any] = {"format": FORMATS["scores"], "title": data.title}
     differences, findings, patch, matched = {}, {}, {}, {}
@@ -86,6 +87,7 @@ def score(data: EvaluationData, settings: Evaluate, seed: int) -> dict[str, Any]
         )
         for row, members in comparison.records(box()).items()
     }
+    result["storms"] = score_storms(data, with_baselines, settings.bootstrap, seed)
     result["spatial_spectrum"] = _spatial_spectrum(data, comparison if stride == 1 else None)
     result["method"] = _method(data, settings, seed, comparison, grid, stride)
     result["notes"] = [*data.notes, *comparison.matched.notes, *_method_notes(result["method"])]

@@ -1,18 +1,22 @@
 """Restricts records to the same days of the year, when one covers only part of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from raywx.data.split import SEGMENT
 from raywx.data.times import DAY, TimeAxis
-from raywx.evaluation.data import Fields, StageFields
+from raywx.evaluation.data import Fields, FieldSource, StageFields
 from raywx.evaluation.metrics.blocks import runs_of
 
 SEASONS = ("DJF", "MAM", "JJA", "SON")
 _DAYS = 365
 # A few missing times do not make a missing season.
 _BRIDGED_DAYS = 3
+
+Member = TypeVar("Member", Fields, FieldSource)
 
 
 def _day_of(times: TimeAxis) -> np.ndarray:
@@ -60,16 +64,18 @@ def _longest_run(axes: list[TimeAxis]) -> int:
     return max(run.stop - run.start for run in runs_of(axes))
 
 
-def select(members: list[Fields], masks: list[np.ndarray]) -> list[Fields]:
+def select(members: list[Member], masks: list[np.ndarray]) -> list[Member]:
     """The members at the masked times. One with no time left is dropped."""
     return [
-        member if mask.all() else Fields(member.values[mask], member.times[mask])
+        member if mask.all() else member.at(mask)
         for member, mask in zip(members, masks, strict=True)
         if mask.any()
     ]
 
 
-def on_days_of(members: list[Fields], target: list[Fields]) -> tuple[list[Fields], int]:
+def on_days_of(
+    members: list[Member], target: Sequence[Fields | FieldSource]
+) -> tuple[list[Member], int]:
     """The members on the target's days of the year, and the margin added, in days."""
     masks, margin = same_days([m.times for m in members], [m.times for m in target])
     return select(members, masks), margin

@@ -3,26 +3,32 @@
 import json
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 
 from raywx.data.reader import MemberReader
 from raywx.data.split import Seasons
+from raywx.data.times import TimeAxis
 from raywx.evaluation.data import (
     EvaluationData,
     Fields,
+    FieldSource,
     StageFields,
     Step2Alone,
     TrainingCurve,
     WaveletLevel,
+    WholeRecords,
 )
+from raywx.evaluation.kinds import kind_of
 from raywx.execution.pool import WorkerPool
 from raywx.inference.levels import LevelVariance
 from raywx.inference.manifest import Stage
 from raywx.inference.parts import level_folder
 from raywx.inference.predictor import Predictor, with_speed
 from raywx.models.downscale.downscaler import Downscaler, Key
+from raywx.pipeline.field_sources import chunks, gcm_source, on_grid, reference_source
 from raywx.pipeline.generate import STAGES, planned_outputs
 from raywx.pipeline.plan import Plan
 from raywx.progress import log
@@ -90,9 +96,10 @@ def gather(plan: Plan) -> EvaluationData:
         )
     if reader.shortened:
         notes.append(
-            f"Only the first {reader.max_steps} times of each data set are used. This also limits "
-            "the sampling floor and the baselines' training data, so raywx may have been trained "
-            "on more. Raise evaluate.memory_gb for a fair comparison."
+            f"Only the first {reader.max_steps} times of each data set are used, except for the "
+            "storm scores. This also limits the sampling floor and the baselines' training data, "
+            "so raywx may have been trained on more. Raise evaluate.memory_gb for a fair "
+            "comparison."
         )
     return EvaluationData(
         title=plan.root.name,
@@ -101,6 +108,7 @@ def gather(plan: Plan) -> EvaluationData:
         variables=list(manifest.outputs),
         modelled=len(manifest.variables),
         units=[attributes["units"] for attributes in manifest.outputs.values()],
+        kinds=[kind_of(name, plan.inputs.reference) for name in manifest.outputs],
         coarse_level=manifest.coarse_level,
         fine_level=manifest.fine_level,
         debiased=debiased,
@@ -109,6 +117,7 @@ def gather(plan: Plan) -> EvaluationData:
         levels=reader.levels(),
         curves=[TrainingCurve(h.name, h.losses, h.scores, h.best_step) for h in histories],
         notes=notes,
+        whole=reader.whole_records() if reader.shortened else None,
     )
 
 
@@ -127,58 +136,38 @@ class _FieldReader:
         self.shortened |= sum(lengths) > self.max_steps
         return [int(count) for count in np.minimum(lengths, self.max_steps - before) if count > 1]
 
-    def _ranges(self, count: int) -> Iterator[tuple[int, int]]:
-        size = self._manifest.chunk_steps
-        return ((start, min(start + size, count)) for start in range(0, count, size))
+    def whole_records(self, stage: Stage = "full") -> WholeRecords:
+        """A stage's test data and the reference, none of it read yet."""
+        plan, output = self._plan, planned_outputs(self._plan)[stage]
+        sources = [source for source, _ in output.product.members]
 
-    def _on_grid(self, fields: np.ndarray) -> np.ndarray:
-        """(point, variable, time) to (time, variable, lat, lon), with any wind speed."""
-        fields = (with_speed(fields) if self._manifest.winds else fields).T
-        return np.ascontiguousarray(fields).reshape(
-            *fields.shape[:2], *map(len, self._manifest.grid)
+        def generated(member: int, times: TimeAxis, start: int, stop: int) -> np.ndarray:
+            # The first realisation, so that every method is scored on the same times.
+            return output.read(sources.index(member), output.product.places(times[start:stop]))
+
+        tests = [gcm_source(self._manifest, reader, stage) for reader in plan.inputs.gcm_test]
+        return WholeRecords(
+            tests,
+            [FieldSource(partial(generated, i, m.times), m.times) for i, m in enumerate(tests)],
+            reference_source(self._predictor, plan.reference.store, stage),
+            reference_source(self._predictor, self._test, stage),
         )
 
-    def _reference(self, store: WaveletStore, stage: Stage) -> Fields:
-        (count,) = self._counts([len(store.times)]) or [1]
-        centers = slice(len(self._plan.layout if stage == "full" else self._plan.layout.coarse))
-        parts = [
-            self._on_grid(self._predictor.synthesis(store.read(centers, *r)))
-            for r in self._ranges(count)
-        ]
-        return Fields(np.concatenate(parts), store.times[:count])
-
-    def _gcm(self, readers: list[MemberReader], stage: Stage) -> list[Fields]:
-        """Read the GCM from its files, because its wavelet stores lack the finer scales."""
-        manifest, members = self._manifest, []
-        top = 2 ** (manifest.fine_level if stage == "full" else manifest.coarse_level)
-        for reader, count in zip(
-            readers, self._counts([len(r.times) for r in readers]), strict=False
-        ):
-            limit, parts = min(top, reader.band_limit), []
-            gain = cutoff(np.arange(limit) / top)[harmonics.degrees(limit)]
-            for batch in reader.harmonics(0, count, limit):
-                fields = harmonics.synthesize(batch * gain, *manifest.grid)
-                if sources := manifest.wind_sources:
-                    vorticity, divergence = (batch[:, i] * gain for i in sources)
-                    u, v = harmonics.synthesize_winds(vorticity, divergence, *manifest.grid)
-                    fields = with_speed(np.concatenate([fields, u[:, None], v[:, None]], axis=1))
-                parts.append(fields.astype(np.float32))
-            members.append(Fields(np.concatenate(parts), reader.times[:count]))
-        return members
+    def _loaded(self, members: list[FieldSource]) -> list[Fields]:
+        """As much of the members as fits in memory."""
+        counts = self._counts([len(member.times) for member in members]) or [1]
+        return [Fields(m.read(0, n), m.times[:n]) for m, n in zip(members, counts, strict=False)]
 
     def stage_fields(self, stage: Stage) -> StageFields:
-        plan, output = self._plan, planned_outputs(self._plan)[stage]
-        tests = self._gcm(plan.inputs.gcm_test, stage)
-        # The first realisation of each member, so that every method is scored on the same times.
-        sources = [source for source, _ in output.product.members]
-        generated = [
-            Fields(output.read(sources.index(i), output.product.places(member.times)), member.times)
-            for i, member in enumerate(tests)
-        ]
-        trained, tested = (
-            self._reference(store, stage) for store in (plan.reference.store, self._test)
+        whole = self.whole_records(stage)
+        training = [gcm_source(self._manifest, reader, stage) for reader in self._plan.inputs.gcm]
+        return StageFields(
+            gcm_train=self._loaded(training),
+            gcm_test=self._loaded(whole.gcm),
+            reference_train=self._loaded([whole.reference_train])[0],
+            reference_test=self._loaded([whole.reference_test])[0],
+            raywx=self._loaded(whole.raywx),
         )
-        return StageFields(self._gcm(plan.inputs.gcm, stage), tests, trained, tested, generated)
 
     def step2_alone(self) -> Step2Alone:
         downscaler, seed = self._predictor.downscaler, self._manifest.seed
@@ -188,14 +177,14 @@ class _FieldReader:
 
         def run(model: Downscaler, keys: list[Key | None]) -> list[Fields]:
             parts = []
-            for start, stop in self._ranges(count):
+            for start, stop in chunks(self._manifest, 0, count):
                 first = max(start - model.history, 0)
                 results = model(
                     coarse[..., first:stop], times[first:stop], keys, self._predictor.device
                 )
                 parts.append(
                     [
-                        self._on_grid(self._predictor.synthesis(r[..., start - first :]))
+                        on_grid(self._manifest, self._predictor.synthesis(r[..., start - first :]))
                         for r in results
                     ]
                 )
@@ -219,6 +208,6 @@ class _FieldReader:
         )
         spreads = [np.sqrt(sizes.variance, dtype=np.float32) for sizes in both]
         snapshots = [sizes.first for sizes in both]
-        # The level axis takes the place of time, so that `_on_grid` can reshape these too.
-        maps = [self._on_grid(np.moveaxis(array, 0, -1)) for array in (*spreads, *snapshots)]
+        # The level axis takes the place of time, so that `on_grid` can reshape these too.
+        maps = [on_grid(self._manifest, np.moveaxis(array, 0, -1)) for array in (*spreads, *snapshots)]
         return [WaveletLevel(j, *(m[j - 1] for m in maps)) for j in self._plan.layout.patches]

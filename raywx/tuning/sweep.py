@@ -28,8 +28,12 @@ class Trial:
         """Extend the curve. Points from `step` on are dropped, as a retried trial repeats them."""
         self.curve = [*(point for point in self.curve if point[0] < step), [step, score]]
 
+    @property
+    def name(self) -> str:
+        return f"trial-{self.number:04d}"
+
     def folder(self, sweep: Location) -> Location:
-        return sweep / f"trial-{self.number:04d}"
+        return sweep / self.name
 
     def write(self, sweep: Location) -> None:
         (self.folder(sweep) / "trial.json").write_record("sweep", asdict(self))

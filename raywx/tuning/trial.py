@@ -18,6 +18,7 @@ from raywx.pipeline.plan import Plan
 from raywx.store.history import History
 from raywx.store.storage import Location
 from raywx.training import coordinator
+from raywx.tuning.storm_metric import TrialPlan, storm_error
 
 Result = dict[str, Any]
 
@@ -60,7 +61,7 @@ def run_trial(
     """Train a trial, or resume it, and report each point of its curve in order.
 
     Args:
-        plan: The trial's config and inputs.
+        plan: The trial's config and inputs. A `TrialPlan` is scored once, by its storms.
         folder: Where its training is stored.
         pool: The actors for its shards.
         report: Takes each result. The last one has `finished`, or else `error`.
@@ -79,6 +80,12 @@ def run_trial(
         return points[-1]
 
     try:
+        if isinstance(plan, TrialPlan):
+            plan.train(pool, shared=False)
+            (score,) = pool.map(None, storm_error, [plan])
+            steps = (config.step1 if config.tune.step == 1 else config.step2).steps
+            report({"step": steps, "score": score, "finished": True})
+            return
         if config.tune.step == 1:
             task = step1.debias_task(plan, pool)
             coordinator.train(task, pool, config.resources, folder, report_new_points)

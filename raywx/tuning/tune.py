@@ -17,6 +17,7 @@ from raywx.progress import log
 from raywx.store.run_folder import key_of
 from raywx.tuning import search_space, sweep
 from raywx.tuning.search import search
+from raywx.tuning.storm_metric import TrialPlan, check_validation_data
 from raywx.tuning.sweep import Trial
 
 _WHAT_IS_SCORED = ("region", "variables", "coarse_level", "fine_level", "reference", "preset")
@@ -30,7 +31,7 @@ def tune(config: Config, show: Callable[[str], None]) -> None:
         show: Prints the ranking and the next command for the user.
 
     Raises:
-        ConfigError: The search space is not valid.
+        ConfigError: The search space is not valid, or the data is too short for the metric.
         TrainingError: A trial failed. The results of the others are written first.
     """
     base, drawn = Plan.from_config(config), search_space.trials(config)
@@ -38,6 +39,13 @@ def tune(config: Config, show: Callable[[str], None]) -> None:
         raise ConfigError("tune.step is 2, but fine_level equals coarse_level; there is no Step 2")
     plans = [_plan(base, values) for values in drawn]
     key = key_of(base.keys[f"step{config.tune.step}"], config.tune.space, config.tune.grace)
+    if (metric := config.tune.metric) != "validation":
+        check_validation_data(base)
+        key = key_of(base.keys["full"], config.tune.space, config.tune.step, metric)
+        plans = [
+            TrialPlan.in_sweep(plan, base, f"tune/{key}/{Trial(number, {}).name}/model")
+            for number, plan in enumerate(plans)
+        ]
     folder = base.root / "tune" / key
     _warn_of_unfair_keys(config)
 
@@ -54,13 +62,16 @@ def tune(config: Config, show: Callable[[str], None]) -> None:
             pool.connect(copies=config.tune.concurrency or 1)
             for plan in {id(plan.inputs): plan for plan in waiting.values()}.values():
                 prepare(plan, pool, tests=False)
+            for plan in waiting.values():
+                if isinstance(plan, TrialPlan):
+                    plan.train(pool, shared=True)
             search(config, folder, trials, waiting, pool)
         show(sweep.table(trials))
         best = sweep.ranked(trials)[0]
         if best.status in ("finished", "stopped"):
             text = (
                 f"# Trial {best.number} of the sweep in tune/{key}, "
-                f"with validation score {best.score:.4f}.\n"
+                f"with {metric} score {best.score:.4f}.\n"
             )
             for place in (folder, base.root):
                 (place / "best.yaml").write(
@@ -77,13 +88,15 @@ def tune(config: Config, show: Callable[[str], None]) -> None:
 
 def _warn_of_unfair_keys(config: Config) -> None:
     step = f"step{config.tune.step}"
+    # A storm score is of the whole model's output, however the steps get there.
+    of_one_step = config.tune.metric == "validation"
     for key in config.tune.space:
         section = key.split(".")[0]
-        if key.endswith(("halo", "mode")) or section in _WHAT_IS_SCORED:
+        if (of_one_step and key.endswith(("halo", "mode"))) or section in _WHAT_IS_SCORED:
             log.warning(
                 "tune.space: %s changes what is scored, so trials cannot be compared on it", key
             )
-        elif section not in (step, "seed", "gcm"):
+        elif of_one_step and section not in (step, "seed", "gcm"):
             log.warning(
                 "tune.space: %s does not change the score of tune.step=%d", key, config.tune.step
             )

@@ -16,6 +16,7 @@ from raywx.evaluation.data import (
 LAT, LON = np.arange(45, 55.1, 2.5), np.arange(-5, 7.6, 2.5)
 SHAPE = (2, len(LAT), len(LON))
 STEP = 6 * 3600
+KINDS = {"vorticity": "vorticity", "wind_speed": "speed", "pr": "rain"}
 
 
 def axis(steps, start=(2001, 1, 1), calendar="standard", step=STEP):
@@ -86,6 +87,7 @@ def evaluation_data(
         variables=list(variables),
         modelled=modelled,
         units=["s-1"] * modelled + ["m s-1"] * (len(variables) - modelled),
+        kinds=[KINDS.get(name, "other") for name in variables],
         coarse_level=5,
         fine_level=6,
         debiased=StageFields(train, test, *references, debiased),

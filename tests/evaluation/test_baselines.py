@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from raywx.evaluation import baselines, has_baselines
-from raywx.evaluation.data import Fields, StageFields
+from raywx.evaluation.data import Fields, FieldSource, StageFields
 from tests.evaluation.synthetic import axis, chained, changed, weather
 
 pytestmark = [
@@ -70,3 +70,43 @@ def test_mbcn_fixes_a_correlation_with_unequal_lengths_and_repeats_with_its_seed
     # Nor may the reference's test data have any part in it.
     blind = dataclasses.replace(training, reference_test=None)
     assert np.array_equal(baselines.mbcn(blind, test, seed=0)[0].values, first.values)
+
+
+def showers(seed, wet_share, scale, steps=2920):
+    """Daily rain in kg m-2 s-1, with wet days that are exponential with a mean of `scale` mm."""
+    rng, shape = np.random.default_rng(seed), (steps, *SHAPE)
+    millimetres = (rng.random(shape) < wet_share) * rng.exponential(scale, shape)
+    return Fields((millimetres / 86400).astype(np.float32), axis(steps, step=86400))
+
+
+@pytest.mark.parametrize("gcm_wet_share", [0.97, 0.2], ids=["drizzle", "too dry"])
+def test_rain_gets_its_wet_days_and_changes_by_a_factor(gcm_wet_share):
+    gcm, test, reference = (
+        showers(1, gcm_wet_share, 2),
+        showers(2, gcm_wet_share, 2),
+        showers(3, 0.4, 8),
+    )
+    training, rain = comparison([gcm], reference, [test]), {0: 1 / 86400}
+    rows = baselines.quantile_mappings(training, [test], rain)
+    for (member,) in rows.values():
+        assert member.values.min() == 0
+        assert (member.values >= 1 / 86400).mean() == pytest.approx(0.4 * np.exp(-1 / 8), abs=0.03)
+        assert member.values.mean() == pytest.approx(reference.values.mean(), rel=0.2)
+    (wetter,) = baselines.quantile_mappings(training, [changed(test, lambda x: 1.5 * x)], rain)[
+        "qdm"
+    ]
+    high = [np.quantile(member.values, 0.95) for member in (wetter, rows["qdm"][0])]
+    assert high[0] / high[1] == pytest.approx(1.5, rel=0.02)
+
+
+def test_the_mapping_of_pieces_is_xsdbas_and_skips_points_without_data():
+    gcm, reference, test = (weather(axis(1460), seed, (2, 2, 2)) for seed in range(3))
+    reference.values[:, :, 0, 0] = reference.values[::3, :, 1, 1] = np.nan
+    reference.values[reference.times.season() == 2, :, 1, 0] = np.nan
+    training = comparison([gcm], changed(reference, lambda x: 2 * x + 1), [test])
+    (expected,) = baselines.quantile_mappings(training, [test])["eqm_seasonal"]
+    source = baselines.SeasonalMapping(training, [1], {}).applied_to(FieldSource.from_fields(test))
+    found = np.concatenate([source.read(0, 500), source.read(500, 1460)])
+    np.testing.assert_allclose(found[:, 1], expected.values[:, 1], atol=1e-4)
+    np.testing.assert_array_equal(found[:, 0], test.values[:, 0])
+    np.testing.assert_allclose(found[:, 1, 1].std(0), 2 * test.values[:, 1, 1].std(0), rtol=0.15)

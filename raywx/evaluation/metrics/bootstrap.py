@@ -54,3 +54,23 @@ def ratio(weights: np.ndarray, sums: np.ndarray, counts: np.ndarray) -> np.ndarr
     """Draws of sum(sums) / sum(counts), both (block,). NaN where the denominator is 0."""
     total = weights @ counts
     return np.divide(weights @ sums, total, out=np.full(len(total), np.nan), where=total > 0)
+
+
+def mean_and_rms(
+    values: np.ndarray, area: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray] | tuple[None, None]:
+    """Draws of the weighted mean and root mean square of (draw, item), over the items with a value.
+
+    A resample's plain RMS would hold sampling noise twice, so it is projected onto the record's
+    vector instead, as in the headline scores.
+    """
+    known = ~np.isnan(values[0])
+    if not known.any():
+        return None, None
+    share = np.ones(known.sum()) if area is None else area[known]
+    share = share / share.sum()
+    values = np.where(np.isnan(values), values[0], values)[:, known].astype(float)
+    size = np.sqrt(np.square(values[0]) @ share)
+    projected = values @ (share * values[0]) / (size or 1)
+    rms = np.maximum(centered(projected), 0) if len(values) > 1 else projected
+    return values @ share, rms

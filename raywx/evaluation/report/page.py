@@ -35,6 +35,7 @@ def render(data: EvaluationData, scores: dict[str, Any], settings: Evaluate) -> 
         headline=conclusions.overview(scores["verdict"]),
         area=_area(OutputGrid(data.lat, data.lon)),
         quantities={quantity.name: quantity for quantity in quantities},
+        storm_quantities=gallery.storm_quantities(scores["storms"], quantities),
         figures=gallery.draw(data, scores, points, quantities),
         periods={p: scores["return_levels"]["periods"].index(p) for p in TABLED_PERIODS},
     )

@@ -10,7 +10,7 @@ _LABEL, _CELL = 18, 13
 
 
 def summary(scores: dict[str, Any]) -> str:
-    """The headline tables, the checks of the fine scales, the caveats and the conclusions."""
+    """The headline tables, the fine scales, the storms, the caveats and the conclusions."""
     lines = []
     for stage in STAGES:
         lines += [STAGE_LABELS[stage], *_table(scores[stage]), ""]
@@ -26,6 +26,8 @@ def summary(scores: dict[str, Any]) -> str:
     lines += [*_wrapped(legend), ""]
     if checks := _fine_scales(scores):
         lines += [*checks, ""]
+    if storms := _storms(scores):
+        lines += [*storms, ""]
     for note in scores["notes"]:
         lines += _wrapped(f"Note: {note}", "  ")
     lines += [""] * bool(scores["notes"]) + ["Conclusions"]
@@ -72,6 +74,24 @@ def _fine_scales(scores: dict[str, Any]) -> list[str]:
             lines += _wrapped(
                 f"Step 2 on the coarse reference, {name.upper()}: {_ratios(values, 3)}", "  "
             )
+    return lines
+
+
+def _storms(scores: dict[str, Any]) -> list[str]:
+    """The storm scores that the records are long enough for. Earlier versions stored none."""
+    lines = []
+    for name, variable in scores.get("storms", {}).get("variables", {}).items():
+        rows = {ROW_LABELS[row]: own for row, own in variable["rows"].items() if row != "reference"}
+        measures = {
+            "summed severity over the reference's (1 is ideal)": {
+                row: own["severity"]["total"]["ratio"] for row, own in rows.items()
+            },
+            "error of their shape": {row: own["shape"] for row, own in rows.items()},
+        }
+        for title, cells in measures.items():
+            if not cells["raywx"]["short"]:
+                values = {row: cell["value"] for row, cell in cells.items() if not cell["short"]}
+                lines += _wrapped(f"Storms in {name}, {title}: {_ratios(values)}", "  ")
     return lines
 
 

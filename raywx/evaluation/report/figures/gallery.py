@@ -3,11 +3,13 @@
 from collections import defaultdict
 from typing import Any
 
+import numpy as np
+
 from raywx.evaluation import seasons
 from raywx.evaluation.data import EvaluationData
 from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.points import Point
-from raywx.evaluation.report.figures import canvas, charts, point_charts
+from raywx.evaluation.report.figures import canvas, charts, point_charts, storms
 from raywx.evaluation.report.figures.canvas import Quantity
 from raywx.evaluation.report.figures.maps import MapPlotter
 from raywx.evaluation.report.figures.projection import Projection
@@ -20,6 +22,17 @@ def quantities(data: EvaluationData) -> list[Quantity]:
         Quantity.from_sample(index, name, unit, values[:, index])
         for index, (name, unit) in enumerate(zip(data.variables, data.units, strict=True))
     ]
+
+
+def storm_quantities(scores: dict[str, Any], shown: list[Quantity]) -> dict[str, Quantity]:
+    """The units in which to show each storm variable. Sums of rain are in millimetres."""
+    usual = {quantity.name: quantity for quantity in shown}
+    return {
+        name: usual[name]
+        if name in usual and own["kind"] != "rain"
+        else Quantity.from_sample(0, name, own["units"], np.ones(1))
+        for name, own in scores["variables"].items()
+    }
 
 
 def draw(
@@ -42,6 +55,10 @@ def draw(
             for kind, picture in drawn.items():
                 if picture:
                     gallery[kind][quantity.name] = picture
+        for name, own in scores["storms"]["variables"].items():
+            for plot in (storms.composites, storms.worst_storms):
+                if picture := plot(own):
+                    gallery[plot.__name__][name] = picture
         if data.curves:
             gallery["training"] = charts.training(data.curves)
     return gallery
