@@ -70,7 +70,7 @@ KEYS = {
         first_month last_month max_missing indices index_table keep_fields workers gpus
         stretch_years realizations""",
     "Index": "variable box minus months baseline running_years",
-    "Tune": "step samples concurrency grace space grace_period",
+    "Tune": "step metric samples concurrency grace space grace_period",
     "Resources": "cpus gpus accelerator block_mb wait_seconds checkpoint_seconds max_failures",
 }
 

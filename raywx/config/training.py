@@ -138,6 +138,11 @@ class Tune(Section):
     aliases: ClassVar[Mapping[str, str]] = {"grace_period": "grace"}
 
     step: Literal[1, 2] = Field(1, description="The step whose settings are swept.")
+    metric: Literal["validation", "storm_shape", "storm_severity", "return_levels"] = Field(
+        "validation",
+        description="What ranks the trials: the step's validation score, or a storm score of the "
+        "whole model on the validation data.",
+    )
     samples: int = Field(16, ge=1, description="The number of trials.")
     concurrency: int | None = Field(
         None,

@@ -1,14 +1,12 @@
 """Evaluate: gather the test data on the output grid, then write scores.json and report.html."""
 
 import json
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
 
-from raywx.data.reader import MemberReader
 from raywx.data.split import Seasons
 from raywx.data.times import TimeAxis
 from raywx.evaluation.data import (
@@ -26,17 +24,14 @@ from raywx.execution.pool import WorkerPool
 from raywx.inference.levels import LevelVariance
 from raywx.inference.manifest import Stage
 from raywx.inference.parts import level_folder
-from raywx.inference.predictor import Predictor, with_speed
+from raywx.inference.predictor import Predictor
 from raywx.models.downscale.downscaler import Downscaler, Key
 from raywx.pipeline.field_sources import chunks, gcm_source, on_grid, reference_source
 from raywx.pipeline.generate import STAGES, planned_outputs
 from raywx.pipeline.plan import Plan
 from raywx.progress import log
-from raywx.sphere import harmonics
-from raywx.sphere.frame import cutoff
 from raywx.store.history import History
 from raywx.store.run_folder import RunFolder
-from raywx.store.wavelets import WaveletStore
 
 _ENSEMBLE = 8  # realisations for the CRPS of Step 2 alone
 _PAIRED_STEPS = 2920  # for Step 2 alone, whose scores converge within a year
@@ -209,5 +204,7 @@ class _FieldReader:
         spreads = [np.sqrt(sizes.variance, dtype=np.float32) for sizes in both]
         snapshots = [sizes.first for sizes in both]
         # The level axis takes the place of time, so that `on_grid` can reshape these too.
-        maps = [on_grid(self._manifest, np.moveaxis(array, 0, -1)) for array in (*spreads, *snapshots)]
+        maps = [
+            on_grid(self._manifest, np.moveaxis(array, 0, -1)) for array in (*spreads, *snapshots)
+        ]
         return [WaveletLevel(j, *(m[j - 1] for m in maps)) for j in self._plan.layout.patches]

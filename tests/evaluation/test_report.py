@@ -128,6 +128,7 @@ def test_the_report_opens_with_the_conclusions_and_needs_no_network(scores, page
         *("Return levels", "Spells, footprints and joint tails", "Snapshots", "Distributions"),
         *("Spectra in time", "Spectrum in space", "Month by month", "Seasonal means"),
         *("Wavelet levels", "Snapshots from the coarse reference", "Training curves"),
+        "Composite storms",
     }
     assert len({uri for alt, uri in page.images.items() if "(reference:" in alt}) == 2 * FRAMES
     assert "wind_speed extremely high" in page.text

@@ -49,7 +49,9 @@ def test_the_scores_are_those_of_the_test_bed():
         for years in (ours, theirs)
     )
     wanted = bed.scores(summary, truth)
-    pairs = zip(*(tallies(years, theirs[0], BED, days=100) for years in (ours, theirs)), strict=True)
+    pairs = zip(
+        *(tallies(years, theirs[0], BED, days=100) for years in (ours, theirs)), strict=True
+    )
     vorticity, wind = (described(*pair) for pair in pairs)
     assert vorticity["shape"]["value"] == pytest.approx(wanted["shape"], abs=1e-3)
     assert wind["severity"]["worst_10"]["ratio"]["value"] == pytest.approx(

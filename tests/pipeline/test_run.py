@@ -173,6 +173,15 @@ def test_records_too_long_to_hold_are_scored_in_part_and_the_report_says_so(data
         for run in (copied, finished)
     )
     assert part["mean"]["rmse"]["value"] == pytest.approx(whole["mean"]["rmse"]["value"], rel=0.15)
+    part, whole = (
+        json.loads((run / "scores.json").read_text())["storms"]["variables"]["vorticity"]["rows"]
+        for run in (copied, finished)
+    )
+    # The storm scores read all the times. Only their thresholds come from fewer.
+    assert part["raywx"]["years"] == whole["raywx"]["years"] == 1
+    np.testing.assert_allclose(
+        *(np.array(rows["raywx"]["composite"], float) for rows in (part, whole)), atol=2e-3
+    )
 
 
 def test_a_lost_chunk_of_an_output_is_not_scored(data, copied):

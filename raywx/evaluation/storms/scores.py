@@ -90,6 +90,7 @@ def describe(own: StormDraws, reference: StormDraws) -> dict[str, Any]:
         "years": own.years,
         "storms": len(own.storms),
         "worst_by_year": own.tally.worst.tolist(),
+        "total_by_year": np.nan_to_num(own.tally.total).tolist(),
         "severity": severity,
         "levels": [_describe_level(own, reference, number) for number in range(len(PERIODS))],
         **_describe_composite(own, reference),

@@ -56,7 +56,7 @@ def draw(
                 if picture:
                     gallery[kind][quantity.name] = picture
         for name, own in scores["storms"]["variables"].items():
-            for plot in (storms.composites, storms.worst_storms):
+            for plot in (storms.composites, storms.severities):
                 if picture := plot(own):
                     gallery[plot.__name__][name] = picture
         if data.curves:

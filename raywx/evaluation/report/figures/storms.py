@@ -1,4 +1,4 @@
-"""Figures of the storm scores: composites with their tracks, and each year's worst storm."""
+"""Figures of the storm scores: composites with their tracks, and each year's severity."""
 
 from typing import Any
 
@@ -46,21 +46,22 @@ def _title(row: str, own: dict[str, Any]) -> str:
     return f"{ROW_LABELS[row]}: {speed['value']:.1f} m/s, direction {round(direction)}°{star}"
 
 
-def worst_storms(scores: dict[str, Any]) -> str | None:
-    """The severity of each year's worst storm against its return period. It needs two years."""
+def severities(scores: dict[str, Any]) -> str | None:
+    """Each year's severities against their return periods. It needs two years."""
     rows = {row: own for row, own in scores["rows"].items() if own["years"] > 1 and row != "floor"}
     if "reference" not in rows:
         return None
-    figure, (ax,) = canvas.panels(
-        ["Each year's worst storm"], "return period (years)", "severity (km²)", height=2.4
+    titles = {"worst_by_year": "A year's worst storm", "total_by_year": "A year's summed severity"}
+    figure, axes = canvas.panels(
+        list(titles.values()), "return period (years)", "severity (km²)", height=2.4
     )
-    longest = 1.0
-    for row, own in rows.items():
-        # These are the median-unbiased plotting positions, as in the return levels.
-        periods = (own["years"] + 1 / 3) / (np.arange(own["years"], 0, -1) - 1 / 3)
-        ax.plot(periods, np.sort(own["worst_by_year"]), "o-", color=COLORS[row], markersize=3)
-        longest = max(longest, periods[-1])
-    canvas.log_y(ax)
-    canvas.log_x(ax, 1, 1.1 * longest, (1, 2, 5, 10, 20, 50, 100, 1000))
+    longest = 1.5 * max(own["years"] for own in rows.values()) + 0.5
+    for ax, key in zip(axes, titles, strict=True):
+        for row, own in rows.items():
+            # These are the median-unbiased plotting positions, as in the return levels.
+            periods = (own["years"] + 1 / 3) / (np.arange(own["years"], 0, -1) - 1 / 3)
+            ax.plot(periods, np.sort(own[key]), "o-", color=COLORS[row], markersize=3)
+        canvas.log_y(ax)
+        canvas.log_x(ax, 1, 1.1 * longest, (1, 2, 5, 10, 20, 50, 100, 1000))
     canvas.legend(figure, list(rows))
     return canvas.as_svg(figure)
