@@ -94,13 +94,19 @@ class SeasonalMapping:
 
 def mbcn(
     training: StageFields, test: list[Fields], seed: int, rain: Rain | None = None
-) -> list[Fields]:
-    """The GCM's test members after MBCn, jointly over every variable and point given."""
+) -> list[Fields] | None:
+    """The GCM's test members after MBCn, jointly over every variable and point given.
+
+    None if fewer than two series have data, or if the reference is too seldom complete.
+    """
     gcm, reference = _training_records(training)
     series = _Series(reference[0], rain or {})
     records = [series.of(members) for members in (reference, gcm, test)]
     # A rotation mixes all series, so a time at which the reference lacks one is of no use.
-    records[0] = records[0][~np.isnan(records[0]).any(1)]
+    complete = ~np.isnan(records[0]).any(1)
+    if records[0].shape[1] < 2 or complete.sum() < min(MIN_STEPS, len(complete)):
+        return None
+    records[0] = records[0][complete]
     # MBCn takes no padding and needs one length for all three. Repeating steps evenly keeps
     # each record's distribution, where cutting would throw training data away.
     length, count = max(map(len, records)), records[0].shape[1]

@@ -33,3 +33,11 @@ SCORE_MEANINGS = {
     "propagation": "how weather systems extend and travel",
     "kept": "correlation in time with the raw GCM; not an error",
 }
+# Each measure of rain, with its label and its unit.
+RAIN_MEASURES = {
+    "wet_days": ("wet days", "share of days"),
+    "intensity": ("a wet day's rain", "mm"),
+    "heavy": ("99th percentile", "mm a day"),
+    "wet_spell": ("mean wet spell", "days"),
+    "dry_spell": ("mean dry spell", "days"),
+}

@@ -62,23 +62,47 @@ def check_points(
 
 
 def choose_points(
-    points: Mapping[str, tuple[float, float]], lat: np.ndarray, lon: np.ndarray
+    points: Mapping[str, tuple[float, float]],
+    lat: np.ndarray,
+    lon: np.ndarray,
+    known: np.ndarray | None = None,
 ) -> list[Point]:
-    """The user's points; else the cities inside the grid; else evenly spread grid points."""
+    """The user's points; else the cities inside the grid; else evenly spread grid points.
+
+    A point that is not `known` (lat, lon) moves to the nearest one that is. A city does so only if
+    that is a neighbor, and is otherwise left out.
+    """
     check_points(points, lat, lon)
+
+    def with_data(point: Point) -> Point:
+        if known is None or known[point.row, point.column] or not known.any():
+            return point
+        rows, columns = np.nonzero(known)
+        east = ((lon[columns] - lon[point.column] + 180) % 360 - 180) * np.cos(
+            np.radians(lat[rows])
+        )
+        nearest = np.hypot(lat[rows] - lat[point.row], east).argmin()
+        return Point(point.name, int(rows[nearest]), int(columns[nearest]))
+
     if points:
-        return [point for name, at in points.items() if (point := _nearest(name, at, lat, lon))]
+        return [
+            with_data(point)
+            for name, at in points.items()
+            if (point := _nearest(name, at, lat, lon))
+        ]
     cities: dict[tuple[int, int], Point] = {}
     for name, at in CITIES.items():
         inside = lat[0] <= at[0] <= lat[-1] and (at[1] - lon[0]) % 360 <= _width(lon)
         # On a coarse grid two cities share a point, which is worth showing once.
         if inside and (point := _nearest(name, at, lat, lon)):
-            cities.setdefault((point.row, point.column), point)
+            moved = with_data(point)
+            if max(abs(moved.row - point.row), abs(moved.column - point.column)) <= 1:
+                cities.setdefault((moved.row, moved.column), moved)
     rows, columns = (sorted({len(axis) * i // 6 for i in (1, 3, 5)}) for axis in (lat, lon))
+    spread = [with_data(Point("", row, column)) for row in reversed(rows) for column in columns]
     return list(cities.values()) or [
-        Point(position_label(lat[row], lon[column]), row, column)
-        for row in reversed(rows)
-        for column in columns
+        Point(position_label(lat[point.row], lon[point.column]), point.row, point.column)
+        for point in dict.fromkeys(spread)
     ]
 
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from raywx.config.schema import Evaluate
 from raywx.data.times import DAY
-from raywx.evaluation import conclusions, has_baselines, seasons
+from raywx.evaluation import conclusions, has_baselines, masks, seasons
 from raywx.evaluation.comparison import MethodComparison
 from raywx.evaluation.data import ALL, EvaluationData, Selector, box, concatenate
 from raywx.evaluation.grid import OutputGrid, spacing
-from raywx.evaluation.metrics import clustering, fine_scales, spatial_spectrum
+from raywx.evaluation.metrics import clustering, dependence, fine_scales, rain, spatial_spectrum
 from raywx.evaluation.metrics.bootstrap import CONFIDENCE
 from raywx.evaluation.metrics.return_levels import PERIODS, return_levels
 from raywx.evaluation.metrics.statistics import lag_steps
@@ -35,7 +35,8 @@ def score(data: EvaluationData, settings: Evaluate, seed: int) -> dict[str, Any]
     Returns:
         The content of scores.json, as strict JSON values. docs/evaluation.md lists its keys.
     """
-    points = choose_points(settings.points, data.lat, data.lon)
+    data = masks.masked(data)
+    points = choose_points(settings.points, data.lat, data.lon, masks.shown_points(data))
     with_baselines = settings.baselines and has_baselines()
     whole = OutputGrid(data.lat, data.lon)
     stride = whole.stride_for(MAX_POINTS)
@@ -53,7 +54,7 @@ def score(data: EvaluationData, settings: Evaluate, seed: int) -> dict[str, Any]
         table = comparison.table(modelled, grid)
         result[stage], differences[stage] = table.rows(), table.differences()
         findings[stage] = conclusions.compare(result[stage], differences[stage])
-        patch[stage] = comparison.patch(modelled, grid) if with_baselines else None
+        patch[stage] = comparison.patch(data.variables[modelled], grid) if with_baselines else None
         matched[stage] = comparison.matched
     result["differences"] = differences
     result["patch"] = patch if all(patch.values()) else None
@@ -65,6 +66,16 @@ def score(data: EvaluationData, settings: Evaluate, seed: int) -> dict[str, Any]
         name: comparison.table(slice(number, number + 1), grid).rows()
         for number, name in enumerate(data.variables)
         if number >= data.modelled
+    }
+
+    methods = comparison.rows | {"reference": [comparison.matched.reference]}
+    result["dependence"] = dependence.describe(
+        methods, data.variables[modelled], grid, comparison.resamplings
+    )
+    result["rain"] = {
+        data.variables[number]: found
+        for number, unit in data.rain.items()
+        if (found := rain.describe(methods, number, unit, grid, settings.bootstrap, seed))
     }
 
     result |= {"added_scales": None, "step2_alone": None}
@@ -90,7 +101,12 @@ def score(data: EvaluationData, settings: Evaluate, seed: int) -> dict[str, Any]
     result["storms"] = score_storms(data, with_baselines, settings.bootstrap, seed)
     result["spatial_spectrum"] = _spatial_spectrum(data, comparison if stride == 1 else None)
     result["method"] = _method(data, settings, seed, comparison, grid, stride)
-    result["notes"] = [*data.notes, *comparison.matched.notes, *_method_notes(result["method"])]
+    result["notes"] = [
+        *data.notes,
+        *masks.describe(data),
+        *comparison.matched.notes,
+        *_method_notes(result["method"]),
+    ]
     return result
 
 
@@ -147,7 +163,8 @@ def _spatial_spectrum(
 ) -> dict[str, Any] | None:
     grid = OutputGrid(data.lat, data.lon)
     degrees = spatial_spectrum.degrees(grid, data.fine_level)
-    if len(degrees) < 2:
+    # The edge of a mask would put false variance into every degree.
+    if len(degrees) < 2 or np.isnan(data.full.reference_test.values).any():
         return None
     if unthinned:
         records = unthinned.records(box())
@@ -187,7 +204,7 @@ def _method(
         "resamples": settings.bootstrap,
         "confidence": CONFIDENCE,
         "stride": stride,
-        "points": len(grid.lat) * len(grid.lon),
+        "points": int((~np.isnan(comparison.matched.raywx[0].values[0])).any(0).sum()),
         "east_degrees": grid.east_offset and grid.east_offset * spacing(grid.lon),
         "north_degrees": grid.north_offset and grid.north_offset * spacing(grid.lat),
         "lag_hours": [lag * step / 3600 for lag in lag_steps(step)],

@@ -20,6 +20,7 @@ from raywx.evaluation.data import (
     WholeRecords,
 )
 from raywx.evaluation.kinds import kind_of
+from raywx.evaluation.masks import masked
 from raywx.execution.pool import WorkerPool
 from raywx.inference.levels import LevelVariance
 from raywx.inference.manifest import Stage
@@ -52,7 +53,7 @@ def _write(plan: Plan) -> None:
     from raywx.evaluation.report.page import render
     from raywx.evaluation.scoring import score
 
-    data, settings = gather(plan), plan.config.evaluate
+    data, settings = masked(gather(plan)), plan.config.evaluate
     scores = score(data, settings, plan.config.seed)
     (plan.root / "report.html").write(render(data, scores, settings).encode())
     (plan.root / "scores.json").write(json.dumps(scores, indent=1, allow_nan=False).encode())

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from raywx.evaluation.grid import OutputGrid, spacing
-from raywx.evaluation.metrics import bootstrap
+from raywx.evaluation.metrics import bootstrap, missing
 from raywx.evaluation.metrics.blocks import TimeBlocks
 from raywx.evaluation.metrics.statistics import neighbor_pairs
 from raywx.evaluation.metrics.table import Resampling, why_too_short
@@ -27,21 +27,24 @@ def describe(
 ) -> dict[str, Any]:
     """Spells, footprints and joint tails of one record of (time, variable, lat, lon)."""
     result: dict[str, Any] = {"variables": {}, "pairs": []}
-    masks = {}
+    masks, known_in = {}, {}
     for number, name in enumerate(names):
         field = values[:, number]
-        low, high = np.quantile(field, [1 - EXTREME, EXTREME], axis=0)
-        extreme = field > high
+        low, high = missing.quantiles(field, [1 - EXTREME, EXTREME])
+        extreme, known = field > high, ~np.isnan(field)
         result["variables"][name] = {
             "spells": spells(extreme, resampling),
             "footprints": footprints(extreme, grid, resampling),
-            "joint_tails": joint_tails(extreme, grid, resampling),
+            "joint_tails": joint_tails(extreme, grid, resampling, known),
         }
         if number < _PAIRED_VARIABLES:
             masks[name] = {"high": extreme, "low": field < low}
+            known_in[name] = known
     for first, second in combinations(masks, 2):
         for tail, other in masks[second].items():
-            cell = _conditional_probability(masks[first]["high"], other, resampling)
+            cell = _conditional_probability(
+                masks[first]["high"] & known_in[second], other, resampling
+            )
             result["pairs"].append({"variable": first, "other": second, "tail": tail, **cell})
     return result
 
@@ -79,11 +82,18 @@ def footprints(extreme: np.ndarray, grid: OutputGrid, resampling: Resampling) ->
     return _weighted_sizes(np.concatenate(starts), size, size, resampling)
 
 
-def joint_tails(extreme: np.ndarray, grid: OutputGrid, resampling: Resampling) -> dict[str, Any]:
-    """The probability that the east or north neighbor is extreme too, and a curve by distance."""
+def joint_tails(
+    extreme: np.ndarray, grid: OutputGrid, resampling: Resampling, known: np.ndarray | None = None
+) -> dict[str, Any]:
+    """The probability that the east or north neighbor is extreme too, and a curve by distance.
+
+    A neighbor counts only where it is `known`. The default is everywhere.
+    """
+    known = np.ones_like(extreme) if known is None else known
     here, there = neighbor_pairs((1, *extreme.shape[1:]), grid)
     flat = extreme.reshape(len(extreme), -1)
-    result = _conditional_probability(flat.take(here, axis=1), flat.take(there, axis=1), resampling)
+    given = flat.take(here, axis=1) & known.reshape(flat.shape).take(there, axis=1)
+    result = _conditional_probability(given, flat.take(there, axis=1), resampling)
     farthest = min(len(grid.lon) // 2, int(30 / spacing(grid.lon)))
     offsets = sorted({round(at) for at in np.linspace(1, farthest, 8)}) if farthest else []
     result["curve"] = [
@@ -92,7 +102,7 @@ def joint_tails(extreme: np.ndarray, grid: OutputGrid, resampling: Resampling) -
             float(np.count_nonzero(extreme[..., :-offset] & extreme[..., offset:]) / total),
         ]
         for offset in offsets
-        if (total := np.count_nonzero(extreme[..., :-offset]))
+        if (total := np.count_nonzero(extreme[..., :-offset] & known[..., offset:]))
     ]
     return result
 

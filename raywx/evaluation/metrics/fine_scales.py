@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from raywx.evaluation.data import EvaluationData, Fields, Step2Alone, box, concatenate
-from raywx.evaluation.metrics import bootstrap
+from raywx.evaluation.metrics import bootstrap, missing
 from raywx.evaluation.metrics.table import Resampling, Resamplings, why_too_short
 from raywx.evaluation.seasons import MatchedRecords
 
@@ -33,13 +33,12 @@ def added_scales(
 
 def _pooled_std(values: np.ndarray, resampling: Resampling) -> np.ndarray:
     """(resample, variable): the RMS over points of the standard deviation in time."""
-    mean = values.mean(0, dtype=float)
-    squares = [np.square(values[b] - mean).mean((2, 3)).sum(0) for b in resampling.blocks.slices()]
-    return np.sqrt(
-        resampling.weights
-        @ np.array(squares)
-        / (resampling.weights @ resampling.blocks.sizes)[:, None]
-    )
+    mean, sums, counts = missing.mean(values), [], []
+    for block in resampling.blocks.slices():
+        squares = np.square(values[block] - mean)
+        sums.append(np.nansum(squares, (0, 2, 3)))
+        counts.append((~np.isnan(squares)).sum((0, 2, 3)))
+    return np.sqrt(missing.divide(resampling.weights @ sums, resampling.weights @ counts))
 
 
 def level_ratios(data: EvaluationData) -> list[dict[str, Any]]:
@@ -47,7 +46,7 @@ def level_ratios(data: EvaluationData) -> list[dict[str, Any]]:
     result = []
     for level in data.levels:
         ours, theirs = (
-            np.sqrt(np.square(std, dtype=float).mean((1, 2)))
+            np.sqrt(missing.mean(np.square(std, dtype=float), (1, 2)))
             for std in (level.raywx_std, level.reference_std)
         )
         # A level may lack the wind variables, which come last.
@@ -105,17 +104,17 @@ def _paired_scores(
     members: list[Fields], truth: Fields, modelled: int, resampling: Resampling
 ) -> dict[str, np.ndarray]:
     observed, count = truth.values[:, :modelled], len(members)
-    std = observed.std(0, dtype=float)
-    varies = observed.max(0) > observed.min(0)
-    sums = np.full((len(resampling.blocks), 3), np.nan)
+    std, varies = missing.std(observed), missing.varies(observed)
+    sums, counts = np.zeros((2, len(resampling.blocks), 3))
     for number, block in enumerate(resampling.blocks.slices() if varies.any() else []):
         errors = np.array([m.values[block, :modelled] - observed[block] for m in members])
         errors = errors[:, :, varies] / std[varies]
         variance = errors.var(0, ddof=1) if count > 1 else errors[0] * np.nan
         parts = np.square(errors.mean(0)), crps(errors, np.zeros(())), variance
-        sums[number] = [part.mean(1).sum() for part in parts]
+        sums[number] = [np.nansum(part) for part in parts]
+        counts[number] = [np.count_nonzero(~np.isnan(part)) for part in parts]
     square, mean_crps, variance = (
-        bootstrap.ratio(resampling.weights, s, resampling.blocks.sizes) for s in sums.T
+        bootstrap.ratio(resampling.weights, *pair) for pair in zip(sums.T, counts.T, strict=True)
     )
     # The mean of a few members is further from the truth than their spread, by this factor.
     spread_over_error = np.sqrt(

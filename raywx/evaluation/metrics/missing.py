@@ -16,6 +16,11 @@ def std(values: np.ndarray) -> np.ndarray:
     return np.sqrt(mean(np.square(values - mean(values).astype(values.dtype))))
 
 
+def varies(values: np.ndarray) -> np.ndarray:
+    """Which series along the first axis hold two different values."""
+    return np.fmax.reduce(values) > np.fmin.reduce(values)
+
+
 def divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """The quotient, with NaN where `bottom` is not positive."""
     return top / np.where(bottom > 0, bottom, np.nan)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from raywx.data.times import DAY
+from raywx.evaluation.metrics import missing
 from raywx.evaluation.metrics.blocks import TimeBlocks
 from raywx.evaluation.metrics.bootstrap import CONFIDENCE
 
@@ -98,7 +99,7 @@ def return_levels(
     """The level that a series passes once in each of `PERIODS`, with its interval.
 
     Args:
-        series: (time,), the members end to end.
+        series: (time,), the members end to end. Missing values shorten the record.
         blocks: The series' time step and gaps.
         sign: 1 for high extremes, and -1 for low ones.
         confidence: The probability that an interval should cover the true level.
@@ -108,9 +109,9 @@ def return_levels(
         fit, or if its period is so short that the level lies below the threshold.
     """
     signed = sign * series.astype(float)
-    threshold = float(np.quantile(signed, THRESHOLD))
+    threshold = float(missing.quantiles(signed, [THRESHOLD])[0])
     heights = np.sort(signed[peaks(signed, blocks, threshold)])
-    years = blocks.steps * blocks.step / YEAR
+    years = int(np.count_nonzero(~np.isnan(series))) * blocks.step / YEAR
     periods = np.array(PERIODS)
     found = np.full((len(periods), 3), np.nan)
     if len(heights) >= MIN_PEAKS:

@@ -10,7 +10,7 @@ import numpy as np
 from raywx.data.split import SEGMENT
 from raywx.evaluation.data import Fields
 from raywx.evaluation.grid import OutputGrid
-from raywx.evaluation.metrics import statistics
+from raywx.evaluation.metrics import missing, statistics
 from raywx.evaluation.metrics.blocks import TimeBlocks, split_into_blocks
 from raywx.evaluation.metrics.statistics import Statistic
 from raywx.evaluation.names import ERRORS, SCORES
@@ -23,15 +23,16 @@ _RESAMPLES_AT_ONCE = 32
 class Scorer:
     """Scores candidates against one reference, under any weights on the two records' blocks.
 
-    Errors are in units of the reference's standard deviation, so constant series are left out.
+    Errors are in units of the reference's standard deviation, so series that are constant or
+    have no data are left out.
     """
 
     def __init__(self, reference: Fields, grid: OutputGrid) -> None:
         self.blocks = split_into_blocks([reference.times])
         flat = reference.values.reshape(len(reference.values), -1)
-        self._varies = ~(flat.max(0) == flat.min(0))  # a NaN stays in, so the score is NaN
-        self._mean = flat.mean(0, dtype=float).astype(np.float32)[self._varies]
-        self._scale = flat.std(0, dtype=float).astype(np.float32)[self._varies]
+        self._varies = missing.varies(flat)
+        self._mean = missing.mean(flat).astype(np.float32)[self._varies]
+        self._scale = missing.std(flat).astype(np.float32)[self._varies]
         here, there = statistics.neighbor_pairs(reference.values.shape[1:], grid)
         usable = self._varies[here] & self._varies[there]
         renumbered = np.cumsum(self._varies) - 1
@@ -46,15 +47,19 @@ class Scorer:
         blocks: TimeBlocks,
         weights: np.ndarray,
         reference_weights: np.ndarray,
+        observed: bool = False,
     ) -> dict[str, np.ndarray | None]:
         """Each score's draws, or None if it has no value.
 
         Weights are (1 + resample, block), and their first row, all ones, is the record itself.
+        Only an `observed` candidate may lack values. In a model's, one NaN makes every score NaN.
         """
         result: dict[str, np.ndarray | None] = dict.fromkeys(SCORES)
         if not self._varies.any():
             return result
         values = self._standardised(candidate)
+        if not observed and np.isnan(values).any():
+            return dict.fromkeys(SCORES, np.full(len(weights), np.nan))
         for name in ERRORS:
             parts = self._shared_parts(name, blocks)
             if not parts:
@@ -140,12 +145,16 @@ def _rms_difference(
     record's. The projection is linear in the added noise, so that noise averages to zero.
     """
     error = (statistic(weights[:1]) - target(target_weights[:1])).ravel().astype(float)
+    known = ~np.isnan(error)
+    if not known.any():
+        return np.full(len(weights), np.nan)
+    error = error[known]
     size = np.sqrt(np.mean(np.square(error)))
     direction = error / (size * len(error)) if size > 0 else error
 
     def batch(rows: slice) -> np.ndarray:
         errors = statistic(weights[1:][rows]) - target(target_weights[1:][rows])
-        return errors.reshape(len(errors), -1) @ direction
+        return errors.reshape(len(errors), -1).compress(known, axis=1) @ direction
 
     return np.concatenate([[size], _in_batches(batch, len(weights) - 1)])
 

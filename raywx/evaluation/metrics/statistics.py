@@ -2,6 +2,8 @@
 
 The record is read once, into sums by block. A bootstrap resample is then a matrix product, so
 hundreds of them cost little more than the value itself, which is the case of all weights 1.
+
+Missing values (NaN) are skipped. A series that has too few values for a statistic gives NaN.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,6 +13,7 @@ import scipy.fft
 
 from raywx.data.split import HANN, SEGMENT
 from raywx.evaluation.grid import OutputGrid
+from raywx.evaluation.metrics import missing
 from raywx.evaluation.metrics.blocks import TimeBlocks
 
 # From weights (resample, block) to values (resample, component, series).
@@ -34,14 +37,13 @@ def quantiles(values: np.ndarray, blocks: TimeBlocks, probabilities: Sequence[fl
     """
     ordered = np.array(values.T, order="C")
     ordered.sort(axis=1)
-    ordered[np.isnan(ordered[:, -1])] = np.nan  # sorting would hide a NaN at the far end
-    count, steps = ordered.shape
-    series = np.arange(count)
+    sizes = _known_counts(values, blocks.slices())
+    series, last = np.arange(len(ordered)), np.maximum(sizes.sum(0) - 1, 0)  # NaN is sorted last
 
     def lookup(probability: np.ndarray) -> np.ndarray:
-        position = np.clip(probability, 0, 1) * (steps - 1)
+        position = np.clip(np.nan_to_num(probability), 0, 1) * last
         below = position.astype(np.intp)
-        lower, upper = ordered[series, below], ordered[series, np.minimum(below + 1, steps - 1)]
+        lower, upper = ordered[series, below], ordered[series, np.minimum(below + 1, last)]
         return lower + (upper - lower) * (position - below).astype(ordered.dtype)
 
     wanted = np.array(probabilities)[:, None]
@@ -53,13 +55,14 @@ def quantiles(values: np.ndarray, blocks: TimeBlocks, probabilities: Sequence[fl
         ],
         float,
     )
-    share = counts.sum(0) / steps
+    share_below = ratio(counts, sizes)
+    share = share_below(np.ones((1, len(blocks))))
+    return lambda weights: lookup(wanted + (share - share_below(weights)))
 
-    def statistic(weights: np.ndarray) -> np.ndarray:
-        resampled = _total(weights, counts) / (weights @ blocks.sizes)[:, None, None]
-        return lookup(wanted + (share - resampled))
 
-    return statistic
+def _known_counts(values: np.ndarray, slices: list[slice]) -> np.ndarray:
+    """(block, series): how many values are not missing."""
+    return np.array([(~np.isnan(values[block])).sum(0) for block in slices])
 
 
 def quarter_means(values: np.ndarray, blocks: TimeBlocks, quarters: Sequence[int]) -> Statistic:
@@ -70,17 +73,23 @@ def quarter_means(values: np.ndarray, blocks: TimeBlocks, quarters: Sequence[int
 
 def _mean_of(values: np.ndarray, blocks: TimeBlocks, chosen: np.ndarray) -> Statistic:
     slices = [block for block, keep in zip(blocks.slices(), chosen, strict=True) if keep]
-    sums = np.array([values[block].sum(0, dtype=float) for block in slices])
-    mean = _ratio(sums, blocks.sizes[chosen])
+    sums = np.array([np.nansum(values[block], 0, dtype=float) for block in slices])
+    mean = ratio(sums, _known_counts(values, slices))
     return lambda weights: mean(weights[:, chosen])
 
 
-def _ratio(sums: np.ndarray, counts: np.ndarray) -> Statistic:
-    """Sums (block, ...) over counts (block,). An empty resample takes the record's value."""
+def ratio(sums: np.ndarray, counts: np.ndarray) -> Statistic:
+    """Sums (block, ..., series) over counts (block, series).
+
+    A resample in which a series has no count takes the record's value.
+    """
+    counts = np.expand_dims(counts, tuple(range(1, sums.ndim - 1))).astype(sums.dtype)
+    whole = missing.divide(sums.sum(0), counts.sum(0))
 
     def statistic(weights: np.ndarray) -> np.ndarray:
-        weights = np.where((weights @ counts > 0)[:, None], weights, 1)
-        return _total(weights / (weights @ counts)[:, None], sums)
+        total = _total(weights, counts)
+        means = missing.divide(_total(weights, sums), total)
+        return means if (total > 0).all() else np.where(total > 0, means, whole)
 
     return statistic
 
@@ -102,10 +111,13 @@ def log_spectrum(values: np.ndarray, blocks: TimeBlocks) -> Statistic:
     matrix = np.concatenate([basis.real, basis.imag])
     segment_blocks = blocks.block_of(starts + SEGMENT // 2)
     sums = np.zeros((len(blocks), SEGMENT // 2, values.shape[1]), np.float32)
+    counts = np.zeros((len(blocks), values.shape[1]))
     for start, block in zip(starts, segment_blocks, strict=True):
         parts = np.square(matrix @ values[start : start + SEGMENT])
-        sums[block] += parts[: SEGMENT // 2] + parts[SEGMENT // 2 :]
-    mean = _ratio(sums, np.bincount(segment_blocks, minlength=len(blocks)))
+        whole = ~np.isnan(parts[0])
+        sums[block] += np.where(whole, parts[: SEGMENT // 2] + parts[SEGMENT // 2 :], 0)
+        counts[block] += whole
+    mean = ratio(sums, counts)
     return lambda weights: np.log(np.maximum(mean(weights), _TINY))
 
 
@@ -134,8 +146,8 @@ def lagged_correlations(
     longest = max(lags, default=0)
     signed = [0, *lags, *(-lag for lag in lags)]
     sums = np.zeros((len(signed), len(blocks), 5, len(here)), np.float32)
-    counts = np.zeros((len(signed), len(blocks)))
-    origin = values.mean(0, dtype=float).astype(values.dtype)
+    counts = np.zeros((len(signed), len(blocks), len(here)))
+    origin = missing.mean(values).astype(values.dtype)
     for number, (block, end) in enumerate(zip(blocks.slices(), blocks.run_stops, strict=True)):
         span = values[block.start : min(block.stop + longest, end)] - origin
         first, second = span.take(here, axis=1), span.take(there, axis=1)
@@ -143,21 +155,28 @@ def lagged_correlations(
             length = max(0, min(block.stop - block.start, len(span) - abs(lag)))
             early, late = slice(length), slice(abs(lag), abs(lag) + length)
             x, y = (first[early], second[late]) if lag >= 0 else (first[late], second[early])
-            sums[row, number], counts[row, number] = _moments(x, y), length
-    means = [_ratio(*pair) for pair in zip(sums, counts, strict=True)]
+            sums[row, number], counts[row, number] = _moments(x, y)
+    means = [ratio(*pair) for pair in zip(sums, counts, strict=True)]
     return lambda weights: np.stack([_pearson(mean(weights)) for mean in means], axis=1)
 
 
 def correlation(first: np.ndarray, second: np.ndarray, blocks: TimeBlocks) -> Statistic:
     """Pearson's correlation in time between two records of (time, series) on the same times."""
-    x0, y0 = (each.mean(0, dtype=float).astype(each.dtype) for each in (first, second))
-    sums = np.array([_moments(first[b] - x0, second[b] - y0) for b in blocks.slices()], float)
-    mean = _ratio(sums, blocks.sizes)
+    x0, y0 = (missing.mean(each).astype(each.dtype) for each in (first, second))
+    sums, counts = zip(
+        *(_moments(first[b] - x0, second[b] - y0) for b in blocks.slices()), strict=True
+    )
+    mean = ratio(np.array(sums, float), np.array(counts))
     return lambda weights: _pearson(mean(weights))[:, None]
 
 
-def _moments(x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
-    return [x.sum(0), y.sum(0), *(np.einsum("ts,ts->s", *p) for p in ((x, x), (y, y), (x, y)))]
+def _moments(x: np.ndarray, y: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The five sums for a correlation over the times that both have, and the number of those."""
+    both = ~np.isnan(x + y)
+    if not both.all():
+        x, y = np.where(both, x, 0), np.where(both, y, 0)
+    products = (np.einsum("ts,ts->s", *pair) for pair in ((x, x), (y, y), (x, y)))
+    return [x.sum(0), y.sum(0), *products], both.sum(0)
 
 
 def _pearson(moments: np.ndarray) -> np.ndarray:

@@ -91,7 +91,12 @@ class ScoreTable:
         for row, members in rows.items():
             resampling, gcm = resamplings.for_row(row), None if row == "floor" else rows["gcm"]
             self._draws[row] = scorer.scores(
-                members, gcm, resampling.blocks, resampling.weights, resamplings.reference.weights
+                members,
+                gcm,
+                resampling.blocks,
+                resampling.weights,
+                resamplings.reference.weights,
+                observed=row == "floor",
             )
 
     def rows(self) -> dict[str, dict[str, Any]]:

@@ -6,7 +6,7 @@ from typing import Any
 import jinja2
 
 from raywx.config.schema import Evaluate
-from raywx.evaluation import conclusions, names
+from raywx.evaluation import conclusions, masks, names
 from raywx.evaluation.data import EvaluationData
 from raywx.evaluation.grid import OutputGrid
 from raywx.evaluation.points import choose_points, position_label
@@ -27,8 +27,9 @@ def render(data: EvaluationData, scores: dict[str, Any], settings: Evaluate) -> 
     )
     environment.filters |= {"number": _number, "change": _change}
     environment.globals |= {"names": names, "position": position_label}
+    data = masks.masked(data)
     quantities = gallery.quantities(data)
-    points = choose_points(settings.points, data.lat, data.lon)
+    points = choose_points(settings.points, data.lat, data.lon, masks.shown_points(data))
     return environment.get_template("report.html").render(
         scores=scores,
         method=scores["method"],

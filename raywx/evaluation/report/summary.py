@@ -3,14 +3,21 @@
 import textwrap
 from typing import Any
 
-from raywx.evaluation.names import ROW_LABELS, SCORE_LABELS, SCORES, STAGE_LABELS, STAGES
+from raywx.evaluation.names import (
+    RAIN_MEASURES,
+    ROW_LABELS,
+    SCORE_LABELS,
+    SCORES,
+    STAGE_LABELS,
+    STAGES,
+)
 
 WIDTH = 100
 _LABEL, _CELL = 18, 13
 
 
 def summary(scores: dict[str, Any]) -> str:
-    """The headline tables, the fine scales, the storms, the caveats and the conclusions."""
+    """The headline tables, the fine scales, storms and rain, the caveats and the conclusions."""
     lines = []
     for stage in STAGES:
         lines += [STAGE_LABELS[stage], *_table(scores[stage]), ""]
@@ -28,6 +35,8 @@ def summary(scores: dict[str, Any]) -> str:
         lines += [*checks, ""]
     if storms := _storms(scores):
         lines += [*storms, ""]
+    if rain := _rain(scores):
+        lines += [*rain, ""]
     for note in scores["notes"]:
         lines += _wrapped(f"Note: {note}", "  ")
     lines += [""] * bool(scores["notes"]) + ["Conclusions"]
@@ -92,6 +101,16 @@ def _storms(scores: dict[str, Any]) -> list[str]:
             if not cells["raywx"]["short"]:
                 values = {row: cell["value"] for row, cell in cells.items() if not cell["short"]}
                 lines += _wrapped(f"Storms in {name}, {title}: {_ratios(values)}", "  ")
+    return lines
+
+
+def _rain(scores: dict[str, Any]) -> list[str]:
+    lines = []
+    for name, rows in scores.get("rain", {}).items():
+        for measure in ("wet_days", "wet_spell", "dry_spell"):
+            label, unit = RAIN_MEASURES[measure]
+            values = {ROW_LABELS[row]: own[measure]["mean"]["value"] for row, own in rows.items()}
+            lines += _wrapped(f"{name}, {label} ({unit}): {_ratios(values)}", "  ")
     return lines
 
 

@@ -58,7 +58,7 @@ class StormFrame:
     def for_grid(cls, grid: OutputGrid, step: int) -> "StormFrame | None":
         """None if the grid has fewer than 4 by 4 points. A small grid gets a small core."""
         height, width = (
-            min(max(round(degrees / spacing(axis)), 1), (len(axis) - 1) // 3)
+            min(max(round(degrees / spacing(axis)), 1), (len(axis) + 1) // 5)
             for degrees, axis in zip(_CORE_DEGREES, (grid.lat, grid.lon), strict=True)
         )
         if not height or not width:
@@ -88,7 +88,9 @@ class StormFrame:
         times = slice(max(keep.start, self.lag), max(min(keep.stop, len(field) - self.lag), 0))
         inside[times, height:-height, slice(None) if wraps else slice(width, -width)] = True
         places = np.argwhere(is_peak & inside)
-        order = np.argsort(-field[tuple(places.T)], kind="stable")[:count]
+        # Strongest first. Equal values at one time, as on a plateau, are one storm.
+        keys = np.column_stack([-field[tuple(places.T)], places[:, 0]])
+        order = np.unique(keys, axis=0, return_index=True)[1][:count]
         return [self._storm(anomaly, *place) for place in places[order]]
 
     def _storm(self, anomaly: np.ndarray, time: int, row: int, column: int) -> Storm:

@@ -81,7 +81,7 @@ class Quantity:
 
     @classmethod
     def from_sample(cls, index: int, name: str, unit: str, sample: np.ndarray) -> "Quantity":
-        largest = float(np.abs(sample).max())
+        largest = float(np.fmax.reduce(np.abs(sample), axis=None, initial=0))
         unit = re.sub(r"(?<=[A-Za-z])-?\d\b", lambda m: m[0].translate(_SUPERSCRIPTS), unit)
         if largest == 0 or 0.1 <= largest < 1e4:
             return cls(index, name, 1.0, unit)

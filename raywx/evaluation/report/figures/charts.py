@@ -65,6 +65,21 @@ def events(scores: dict[str, Any], quantity: Quantity) -> str:
     return canvas.as_svg(figure)
 
 
+def rain_spells(scores: dict[str, Any]) -> str:
+    rows: list[str] = [
+        row for row in ("gcm", "eqm_seasonal", "raywx", "reference") if row in scores
+    ]
+    titles = {kind: f"Share of {kind} spells at least this long" for kind in ("wet", "dry")}
+    figure, axes = canvas.panels(list(titles.values()), "days", "", height=2.2)
+    for ax, kind in zip(axes, titles, strict=True):
+        for row in rows:
+            curve = np.reshape(scores[row]["curves"][f"{kind}_spell"], (-1, 2))
+            ax.plot(*curve.T, color=COLORS[row], marker="o", markersize=2)
+        canvas.log_y(ax)
+    canvas.legend(figure, rows)
+    return canvas.as_svg(figure)
+
+
 def spatial_spectrum(scores: dict[str, Any], quantity: Quantity) -> str:
     degrees, rows = scores["degrees"], scores["variables"][quantity.name]
     title = "Variance in each degree" + (", tapered estimate" if scores["tapered"] else "")

@@ -59,6 +59,8 @@ def draw(
             for plot in (storms.composites, storms.severities):
                 if picture := plot(own):
                     gallery[plot.__name__][name] = picture
+        for name, rows in scores["rain"].items():
+            gallery["rain"][name] = charts.rain_spells(rows)
         if data.curves:
             gallery["training"] = charts.training(data.curves)
     return gallery

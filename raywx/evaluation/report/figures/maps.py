@@ -11,6 +11,7 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Rectangle
 
 from raywx.evaluation.data import Fields, WaveletLevel
+from raywx.evaluation.metrics import missing
 from raywx.evaluation.report.figures.canvas import INK, WIDTH, Quantity, as_webp, blank
 from raywx.evaluation.report.figures.projection import Projection
 from raywx.evaluation.seasons import SEASONS
@@ -36,7 +37,7 @@ class MapPlotter:
         records = list(columns.values())
         source = records[-1] if paired else records[-2]
         values = source.values[:, self.quantity.index]
-        strongest = int(np.abs(values - values.mean(0)).max((1, 2)).argmax())
+        strongest = _strongest_anomaly(values)
         maps: MapRows = []
         for time in (strongest, (strongest + len(values) // 2) % len(values)):
             times = [time] * len(records)
@@ -66,7 +67,7 @@ class MapPlotter:
             for level in levels[first : first + across]:
                 both = np.array([level.raywx_snapshot, level.reference_snapshot])
                 both = both[:, self.quantity.index] / self.quantity.factor
-                size = float(np.abs(both).max()) or 1.0
+                size = float(np.abs(np.nan_to_num(both)).max()) or 1.0
                 output, target = both / size * self.quantity.factor
                 maps[-2].append((f"level {level.level}, ±{size:.2g}\nraywx", output))
                 maps[-1].append(("reference", target))
@@ -83,7 +84,7 @@ class MapPlotter:
         first, last = max(reference.times.unbroken(), key=lambda run: run[1] - run[0])
         count = min(FRAMES, stop - start, last - first)
         values = ours[-1].values[start:stop, self.quantity.index]
-        peak = start + int(np.abs(values - values.mean(0)).max((1, 2)).argmax())
+        peak = start + _strongest_anomaly(values)
         begin = int(np.clip(peak - count // 2, start, stop - count))
         other = int(np.clip(_same_time_of_year(reference, ours[-1], begin), first, last - count))
         clips = [
@@ -108,11 +109,13 @@ class MapPlotter:
     def _season_means(self, members: list[Fields]) -> dict[str, np.ndarray]:
         values = np.concatenate([member.values[:, self.quantity.index] for member in members])
         season = np.concatenate([member.times.season() for member in members])
-        return {SEASONS[s]: values[season == s].mean(0, dtype=float) for s in np.unique(season)}
+        return {SEASONS[s]: missing.mean(values[season == s]) for s in np.unique(season)}
 
     def _scale(self, maps: MapRows) -> ScalarMappable:
         values = np.concatenate([f.ravel() for row in maps for _, f in row if f is not None])
-        return _colors(*np.quantile(values / self.quantity.factor, [0.001, 0.999]))
+        return _colors(
+            *np.nan_to_num(missing.quantiles(values / self.quantity.factor, [0.001, 0.999]))
+        )
 
     def _to_rgba(self, field: np.ndarray, scale: ScalarMappable) -> np.ndarray:
         return scale.to_rgba(self.projection.image(field / self.quantity.factor), bytes=True)
@@ -159,6 +162,11 @@ def _colors(low: float, high: float) -> ScalarMappable:
         limit = max(-low, high)
         return ScalarMappable(Normalize(-limit, limit), colormaps["RdBu_r"])
     return ScalarMappable(Normalize(low, high if high > low else low + 1), colormaps["YlOrRd"])
+
+
+def _strongest_anomaly(values: np.ndarray) -> int:
+    """The time at which (time, lat, lon) is furthest from its mean."""
+    return int(np.fmax.reduce(np.abs(values - missing.mean(values)), (1, 2), initial=0).argmax())
 
 
 def _same_time_of_year(record: Fields, other: Fields, time: int) -> int:

@@ -7,6 +7,7 @@ from scipy import ndimage
 from raywx.data.split import SEGMENT
 from raywx.data.times import DAY
 from raywx.evaluation.data import Fields
+from raywx.evaluation.metrics import missing
 from raywx.evaluation.metrics.blocks import split_into_blocks
 from raywx.evaluation.metrics.statistics import log_spectrum, segment_starts
 from raywx.evaluation.points import Point
@@ -25,8 +26,9 @@ def _series(members: list[Fields], quantity: Quantity, point: Point) -> np.ndarr
 
 def density(sample: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
     """A Gaussian kernel estimate, with Silverman's bandwidth, over the sample's own range."""
-    low, high = sample.min(), sample.max()
-    if low == high:
+    sample = sample[~np.isnan(sample)]
+    low, high = (sample.min(), sample.max()) if len(sample) else (np.nan, np.nan)
+    if not low < high:
         return np.full(points, low), np.zeros(points)
     bandwidth = 1.06 * sample.std() * len(sample) ** -0.2
     heights, edges = np.histogram(sample, _BINS, density=True)
@@ -42,7 +44,7 @@ def densities(records: Records, quantity: Quantity, points: list[Point]) -> str:
             sample = _series(members, quantity, point)
             at, heights = density(sample, 60)
             # Between isolated extremes the estimate falls far below what the sample can show.
-            faintest = 0.1 / (len(sample) * (sample.std() or 1))
+            faintest = 0.1 / (len(sample) * (missing.std(sample) or 1))
             ax.plot(at, np.where(heights > faintest, heights, np.nan), color=COLORS[row])
         canvas.log_y(ax)
     canvas.legend(figure, list(records))
@@ -88,7 +90,7 @@ def violins(records: Records, quantity: Quantity, points: list[Point]) -> str:
         for number, (row, members) in enumerate(records.items()):
             series, bodies, notches = _series(members, quantity, point), [], []
             for place, month in enumerate(shown):
-                if len(sample := series[months[row] == month]) < 2:
+                if len(sample := series[(months[row] == month) & ~np.isnan(series)]) < 2:
                     continue
                 x = place + (2 * number + 1 - len(records)) * half
                 at, widths = density(sample, 14)

@@ -65,8 +65,18 @@ class Projection:
         self._pixels = [(pixel_lat - lat[0]) / spacing(lat), (pixel_lon - lon[0]) / spacing(lon)]
 
     def image(self, field: np.ndarray) -> np.ndarray:
-        """(lat, lon) interpolated to pixels, from the bottom row up; NaN outside the map."""
+        """(lat, lon) interpolated to pixels, from the bottom row up; NaN outside the map.
+
+        A point without a value is blank as far as the middle between it and its neighbors.
+        """
         if self._grid.wraps:
             field = np.concatenate([field, field[:, :1]], axis=1)
-        pixels = ndimage.map_coordinates(field, self._pixels, order=1, mode="nearest")
+        known = ~np.isnan(field)
+        pixels = self._at_pixels(np.where(known, field, 0), 1)
+        if not known.all():
+            share = self._at_pixels(known.astype(float), 1)
+            pixels = pixels / np.where(self._at_pixels(known, 0), share, np.nan)
         return np.where(self._outside, np.nan, pixels)
+
+    def _at_pixels(self, field: np.ndarray, order: int) -> np.ndarray:
+        return ndimage.map_coordinates(field, self._pixels, order=order, mode="nearest")
