@@ -6,6 +6,9 @@ The storm index at a time is the Klawa-Ulbrich sum over the points that pass the
 
 An event is a peak of the index, at least one window from any higher event. Its footprint is each
 point's most extreme value in the window around the peak, and its severity is the footprint's index.
+
+For rain, each value is already the sum over a window, so a footprint is the field at the peak.
+A missing value (NaN) passes no threshold and sets no maximum.
 """
 
 from collections.abc import Sequence
@@ -33,7 +36,7 @@ def window_steps(definition: EventDefinition, step: int) -> int:
 
 def overlap_steps(definition: EventDefinition, step: int) -> int:
     """How many time steps before and after a year can affect its events."""
-    return 2 * _ROUNDS * window_steps(definition, step) + 1
+    return (2 * _ROUNDS + definition.summed) * window_steps(definition, step) + 1
 
 
 def decluster(index: np.ndarray, window: int) -> np.ndarray:
@@ -73,7 +76,7 @@ class EventFinder:
         self._record, self._reference, self._times, self._years = record, reference, times, years
         self._sign = np.float32(record.definition.sign)
         self._threshold = self._sign * reference.threshold
-        self._maxima = np.full((len(years), len(self._threshold)), -np.inf, np.float32)
+        self._maxima = np.full((len(years), len(self._threshold)), np.nan, np.float32)
         # For each chunk: the times, points and signed values of its exceedances.
         self._exceedances: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
@@ -83,14 +86,14 @@ class EventFinder:
         for maxima, year in zip(self._maxima, self._years, strict=True):
             inside = signed[max(year.start - start, 0) : max(year.stop - start, 0)]
             if len(inside):
-                np.maximum(maxima, inside.max(0), out=maxima)
+                np.fmax(maxima, np.fmax.reduce(inside), out=maxima)
         time, point = np.nonzero(signed > self._threshold)
         found = (time + start).astype(np.int32), point.astype(np.int32), signed[time, point]
         self._exceedances.append(found)
 
     def annual_maxima(self) -> np.ndarray:
-        """(year, point)"""
-        return self._sign * self._maxima
+        """(year, point), with NaN at the points that have no threshold."""
+        return np.where(np.isnan(self._threshold), np.nan, self._sign * self._maxima)
 
     def events(self) -> list[Events]:
         """Each year's events, without ids. An event belongs to the year in which it peaks."""
@@ -100,17 +103,20 @@ class EventFinder:
         steps = self._times.numbers - self._times.numbers[0]
         step = steps[time]
         index = np.bincount(step, self._index_terms(point, value), int(steps[-1]) + 1)
-        window = window_steps(self._record.definition, self._times.step)
-        peaks = decluster(index, window)
+        definition = self._record.definition
+        window = window_steps(definition, self._times.step)
+        peaks, length = decluster(index, window), 1 if definition.summed else window
 
         found = []
         for year in self._years:
             own = peaks[(steps[year.start] <= peaks) & (peaks <= steps[year.stop - 1])]
-            openings = own - window // 2
-            starts, stops = np.searchsorted(step, [openings, openings + window])
+            openings = own - length // 2
+            starts, stops = np.searchsorted(step, [openings, openings + length])
             rows = np.concatenate([np.empty(0, int), *map(np.arange, starts, stops)])
             event = np.repeat(np.arange(len(own)), stops - starts)
             stormy_steps = [int((index[max(i, 0) : i + window] > 0).sum()) for i in openings]
+            if definition.summed:
+                stormy_steps = [window] * len(own)
             found.append(self._describe(own, stormy_steps, event, point[rows], value[rows]))
         return found
 

@@ -16,6 +16,8 @@ from raywx.store.storage import FORMATS, Location
 # A chunk holds many years of few latitudes, so that return levels can be found a band at a time.
 # These sizes give objects of about 10 MB, and a writer holds at most 256 MB.
 _CHUNK_POINTS, _MOST_CHUNK_YEARS, _WRITER_VALUES = 256, 2**14, 2**26
+# Stored at the points that have no data. NaN is what a lost chunk reads as.
+NO_DATA = np.float32(1e20)
 
 
 def grid_coordinates(record: CatalogueRecord) -> dict[str, Any]:
@@ -71,6 +73,7 @@ class MaximaStore:
                 self._array("r+").resize(shape)
                 return
             method = "maximum" if definition.extreme == "high" else "minimum"
+            of_sums = f" of sums over {definition.window_hours:g} hours" * definition.summed
             group.create_array(
                 self.variable,
                 shape=shape,
@@ -79,11 +82,16 @@ class MaximaStore:
                 fill_value=np.nan,
                 compressors=[BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec()],
                 dimension_names=["year", "lat", "lon"],
-                attributes={"units": definition.units, "long_name": f"annual {method}"},
+                attributes={
+                    "units": definition.units,
+                    "long_name": f"annual {method}{of_sums}",
+                    "missing_value": float(NO_DATA),
+                },
             )
 
     def write(self, first_row: int, values: np.ndarray) -> None:
-        """Write (year, lat, lon) from the row `first_row` on."""
+        """Write (year, lat, lon) from the row `first_row` on. NaN marks a point without data."""
+        values = np.where(np.isnan(values), NO_DATA, values)
         with self.location.reaching("write"):
             self._array("r+")[first_row : first_row + len(values)] = values
 
@@ -96,6 +104,7 @@ class MaximaStore:
                 values = np.array(np.nan)
         if np.isnan(values).any():
             raise damaged(self.location, "a chunk is missing or corrupt")
+        values[values == NO_DATA] = np.nan
         return values
 
     def lazy(self, years: int) -> xr.Variable:

@@ -25,6 +25,8 @@ class EventDefinition(BaseModel):
     min_severity: float = 0
     first_month: int = 1
     last_month: int = 12
+    # Whether a value is the sum over the window that ends at its time, as for rain.
+    summed: bool = False
 
     @property
     def sign(self) -> int:

@@ -12,10 +12,11 @@ import numpy as np
 import xarray as xr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
-from raywx.catalogue.maxima import grid_coordinates
+from raywx.catalogue.maxima import NO_DATA, grid_coordinates
 from raywx.catalogue.record import CatalogueRecord, EventDefinition
 from raywx.catalogue.tables import damaged
 from raywx.data.times import DAY, TimeAxis
+from raywx.evaluation.metrics import missing
 from raywx.sphere.harmonics import EARTH_RADIUS
 from raywx.store.storage import FORMATS, Location
 
@@ -31,6 +32,9 @@ _LEADING_AXES = {
 @dataclass(frozen=True)
 class ReferenceStatistics:
     """Each array has the grid's points on its last axis, latitude after latitude.
+
+    At a point without data, as over the sea, the threshold, the scale and the maxima are NaN, and
+    the area and the errors are 0.
 
     Attributes:
         threshold: The value past which a point is part of an event.
@@ -49,6 +53,11 @@ class ReferenceStatistics:
     annual_maxima: np.ndarray
     threshold_error: np.ndarray
     excess_error: np.ndarray
+
+    @property
+    def known(self) -> np.ndarray:
+        """(point,): which points have data."""
+        return ~np.isnan(self.threshold)
 
     def replicates(
         self, count: int, points: np.ndarray | slice = slice(None)
@@ -71,6 +80,7 @@ class ReferenceStatistics:
         for name, values in vars(self).items():
             leading = [_LEADING_AXES[name]] if name in _LEADING_AXES else []
             shaped = values.reshape(*values.shape[:-1], *grid).astype(np.float32)
+            shaped[np.isnan(shaped)] = NO_DATA
             variables[name] = ([*leading, "lat", "lon"], shaped)
         stamp = {"raywx_format": FORMATS["catalogue"]}
         dataset = xr.Dataset(variables, grid_coordinates(record), stamp)
@@ -92,6 +102,7 @@ class ReferenceStatistics:
                 raise damaged(store, "an array is missing or corrupt") from None
         if not all(np.isfinite(array).all() for array in arrays):
             raise damaged(store, "a chunk is missing")
+        arrays = [np.where(array == NO_DATA, np.nan, array) for array in arrays]
         return cls(*(array.reshape(*array.shape[:-2], points) for array in arrays))
 
 
@@ -130,7 +141,8 @@ def describe_reference(
     """Find the thresholds and their sampling errors.
 
     Args:
-        sample: The reference's values (point, time).
+        sample: The reference's values (point, time), with NaN for missing ones. A point that has
+            under half as many values as the fullest one gets no threshold.
         blocks: Each time's block, from `independent_blocks`.
         annual_maxima: (year, point), of the reference's whole years.
         area: Each point's area.
@@ -148,28 +160,31 @@ def describe_reference(
     threshold, median, threshold_error, excess_error = (
         np.concatenate(arrays, axis=-1) for arrays in zip(*found, strict=True)
     )
+    counts = np.array([np.count_nonzero(~np.isnan(series)) for series in sample])
+    known = counts >= counts.max() / 2
     scale = threshold if is_speed and definition.extreme == "high" else threshold - median
     # Where the threshold is the median, as for rain in a desert, the region's scale stands in.
-    scale = np.where(scale > 0, scale, scale.mean() or 1)
+    scale = np.where(scale > 0, scale, scale[known].mean() or 1)
     widening = np.sqrt((1 + length_ratio) * len(sizes) / max(len(sizes) - 1, 1))
     return ReferenceStatistics(
-        (definition.sign * threshold).astype(np.float32),
-        scale.astype(np.float32),
-        area,
-        annual_maxima,
-        widening * threshold_error,
-        widening * excess_error,
+        np.where(known, definition.sign * threshold, np.nan).astype(np.float32),
+        np.where(known, scale, np.nan).astype(np.float32),
+        area * known,
+        np.where(known, annual_maxima, np.nan),
+        widening * threshold_error * known,
+        widening * excess_error * known,
     )
 
 
 def _describe_tail(values: np.ndarray, member: np.ndarray, quantile: float) -> list[np.ndarray]:
     """The threshold, the median and the two errors. `member` (time, block) is 1 or 0."""
-    threshold, median = np.quantile(values, [quantile, 0.5], axis=1)
-    excess = np.maximum(values - threshold[:, None], 0).astype(np.float32)
+    threshold, median = missing.quantiles(values.T, [quantile, 0.5])
+    excess = np.fmax(values - threshold[:, None].astype(np.float32), 0)
     counts, sums = ((excess > 0) @ member).T, (excess @ member).T
     count = np.maximum(counts.sum(0), 1)
     mean_excess = sums.sum(0) / count
-    expected = member.mean(0)[:, None] * counts.sum(0)
+    observed = (~np.isnan(values) @ member).T
+    expected = observed / np.maximum(observed.sum(0), 1) * counts.sum(0)
     # In an exponential tail, 1% more exceedances move the threshold by 1% of the mean excess.
     threshold_error = mean_excess * (counts - expected) / count
     excess_error = (sums - mean_excess * counts) / np.maximum(sums.sum(0), 1e-30)

@@ -155,11 +155,12 @@ class CatalogueStore:
         )
 
     def _bands(self, points: np.ndarray | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Some grid points with their annual maxima (year, point), a few latitudes at a time."""
+        """Some points that have data, with their annual maxima (year, point), band by band."""
         (latitudes, longitudes), years = self.maxima.grid, self.record.years
         chunks = _BAND_VALUES // (max(years, REPLICATES) * longitudes * self.maxima.chunk_latitudes)
         size = max(chunks // 4, 1) * self.maxima.chunk_latitudes
         wanted = np.arange(latitudes * longitudes) if points is None else np.unique(points)
+        wanted = wanted[self.reference.known[wanted]]
         for first in range(0, latitudes, size):
             band = wanted[wanted // (size * longitudes) == first // size]
             if not len(band):

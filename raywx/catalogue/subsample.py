@@ -173,6 +173,7 @@ def _local_severities(store: CatalogueStore, used: np.ndarray) -> np.ndarray:
     for maxima in maxima_of_years(store, used, "Reading annual maxima"):
         excess = maxima.reshape(len(maxima), -1) - reference.threshold
         excess *= store.definition.sign / reference.scale
+        excess[:, ~reference.known] = 0
         cubes = (np.maximum(excess, 0) * excess * excess).reshape(maxima.shape)
         if side > 1:
             cubes = np.add.reduceat(np.add.reduceat(cubes, rows, axis=1), columns, axis=2)

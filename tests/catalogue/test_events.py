@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.signal
 
 from raywx.catalogue.events import decluster, overlap_steps
 from raywx.catalogue.record import EventDefinition
-from raywx.catalogue.reference import cell_areas
+from raywx.catalogue.reference import cell_areas, describe_reference
+from raywx.catalogue.sums import WindowSums
 from raywx.catalogue.tables import time_labels
 from raywx.catalogue.years import as_ranges, from_ranges, whole_years
 from raywx.data.times import CALENDARS, DAY, TimeAxis, day_number
@@ -84,3 +86,33 @@ def test_ranges_of_years():
 def test_the_cells_of_the_globe_add_up_to_its_area():
     areas = cell_areas(np.arange(-90, 91, 10), np.arange(0, 360, 10), 10)
     assert areas.sum() == pytest.approx(510.1e6, rel=1e-3)
+
+
+@pytest.mark.parametrize("window", [1, 4, 30])
+def test_window_sums_are_a_rolling_sum_in_any_chunks(window):
+    whole = axis(2001, 50)
+    present = ~np.isin(np.arange(200), [70, 150, 151])
+    values = np.random.default_rng(0).random((2, 200), np.float32)
+    expected = pd.DataFrame(np.where(present, values, np.nan).T).rolling(window).sum().to_numpy().T
+    sums, starts = WindowSums(whole[present], window, 2), range(0, 197, 11)
+    found = [sums.add(start, values[:, present][:, start : start + 11]) for start in starts]
+    np.testing.assert_allclose(np.concatenate(found, axis=1), 2 * expected[:, present], rtol=1e-5)
+    assert np.isnan(sums.add(100, values[:, 100:140])[:, : window - 1]).all()
+
+
+def test_missing_days_of_the_reference_are_skipped_and_empty_points_get_no_threshold():
+    sample = np.random.default_rng(0).standard_normal((4, 6000), np.float32)
+    sample[1, :1500] = sample[2, 1000:] = sample[3] = np.nan
+    found = describe_reference(
+        sample,
+        np.arange(6000) // 500,
+        np.ones((1, 4)),
+        np.ones(4),
+        definition(),
+        is_speed=False,
+        length_ratio=0,
+    )
+    np.testing.assert_allclose(found.threshold[:2], np.nanquantile(sample[:2], 0.98, axis=1), 1e-6)
+    assert found.known.tolist() == (found.area > 0).tolist() == [True, True, False, False]
+    assert not found.threshold_error[:3, 1].any()
+    assert np.isfinite(found.replicates(10)).all()

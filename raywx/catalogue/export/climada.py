@@ -26,7 +26,7 @@ _CURVES_AT_ONCE = 4096
 
 def suits_climada(store: CatalogueStore) -> bool:
     """Whether the values can stand in a sparse matrix, whose absent entries count as 0."""
-    return store.definition.sign > 0 and bool((store.reference.threshold >= 0).all())
+    return store.definition.sign > 0 and not (store.reference.threshold < 0).any()
 
 
 def write_climada(hazard: Hazard, out: Location) -> dict[str, Any]:

@@ -55,7 +55,8 @@ class Hazard:
     def points(self) -> pd.DataFrame:
         """Each grid point's place, and the `threshold` and `scale` of its intensity.
 
-        Points that have the same of both share a damage `curve`, which is numbered from 1.
+        Points that have the same of both share a damage `curve`, which is numbered from 1. A point
+        without data has the curve 0, which does not exist.
         """
         record, reference = self.store.record, self.store.reference
         lat, lon = (axis.ravel() for axis in np.meshgrid(record.lat, record.lon, indexing="ij"))
@@ -70,13 +71,19 @@ class Hazard:
                 "scale": factor * reference.scale if is_value else np.float32(1),
             }
         )
-        points["curve"] = points.groupby(["threshold", "scale"], sort=False).ngroup() + 1
+        curves = points[reference.known].groupby(["threshold", "scale"], sort=False).ngroup() + 1
+        points["curve"] = curves.reindex(points.index, fill_value=0)
         return points.rename_axis("point")
+
+    @property
+    def known_points(self) -> pd.DataFrame:
+        """The rows of `points` that have data."""
+        return self.points[self.store.reference.known]
 
     @cached_property
     def curves(self) -> pd.DataFrame:
         """The `threshold` and `scale` of each damage curve, by its number."""
-        return self.points.groupby("curve")[["threshold", "scale"]].first().astype(float)
+        return self.known_points.groupby("curve")[["threshold", "scale"]].first().astype(float)
 
     def convert(self, value: np.ndarray, point: np.ndarray) -> np.ndarray:
         """The intensity of stored values at the grid points `point`."""

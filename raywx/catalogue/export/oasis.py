@@ -91,7 +91,7 @@ def write_oasis(hazard: Hazard, out: Location) -> dict[str, Any]:
     periods = pd.DataFrame({"period_no": years["period"], "weighting": years["probability"]})
     with _model_file(out, "periods") as file:
         file.add(periods)
-    areas = hazard.points.rename(columns={"curve": "vulnerability_id"}).reset_index()
+    areas = hazard.known_points.rename(columns={"curve": "vulnerability_id"}).reset_index()
     areas.insert(0, "areaperil_id", areas["point"] + 1)
     write_csv(out / "areaperil_dict.csv", areas)
     write_years(hazard, out / "year_map.csv")

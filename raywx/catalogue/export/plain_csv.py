@@ -22,7 +22,7 @@ _MAXIMA_ROWS = 2**22  # written at once
 def write_plain_csv(hazard: Hazard, out: Location) -> dict[str, Any]:
     """Write the years, grid points, events, footprints and annual maxima."""
     write_years(hazard, out / "years.csv")
-    write_csv(out / "points.csv", hazard.points.drop(columns="curve").reset_index())
+    write_csv(out / "points.csv", hazard.known_points.drop(columns="curve").reset_index())
     with streamed(out / "events.csv") as table, streamed(out / "footprints.csv") as footprints:
         append_csv(table, pd.DataFrame(columns=_EVENTS), header=True)
         append_csv(footprints, pd.DataFrame(columns=["event", "point", "intensity"]), header=True)
@@ -50,5 +50,5 @@ def _annual_maxima(hazard: Hazard) -> Iterator[pd.DataFrame]:
             point = np.tile(np.arange(size, dtype=np.int32), len(some))
             year = np.repeat(ids[done : done + len(some)], size)
             intensity = hazard.convert(some.ravel(), point)
-            yield pd.DataFrame({"year": year, "point": point, "intensity": intensity})
+            yield pd.DataFrame({"year": year, "point": point, "intensity": intensity}).dropna()
             done += len(some)

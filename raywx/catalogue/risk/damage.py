@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from raywx.catalogue.csv_input import read_csv_table
+from raywx.catalogue.record import EventDefinition
 from raywx.catalogue.risk.columns import listed, matching, numbers, plain_name, unit_in
 from raywx.catalogue.store import CatalogueStore
 from raywx.data.reader.units import conversion
@@ -24,6 +25,7 @@ _INTENSITIES: dict[Measure, tuple[str, ...]] = {
     "relative": ("relativeintensity", "thresholdratio", "ratiotothreshold", "vv98"),
     "excess": ("excess",),
 }
+_RAIN = ("rain", "rainfall", "precipitation")
 _RATIOS = ("damageratio", "damage", "meandamageratio", "mdr", "lossratio", "damagefraction")
 _PERCENT_CELL = re.compile(rb"\d[ \0\xc2\xa0]*%")
 _MEANINGS: dict[Measure, str] = {
@@ -172,7 +174,7 @@ def _describe_cube(coefficient: float | None) -> str:
 
 def _read_table(file: Location, store: CatalogueStore) -> tuple[Measure, np.ndarray]:
     table, name, definition = read_csv_table(file.url), str(file), store.definition
-    measure, across, down = _columns(table, name, definition.variable)
+    measure, across, down = _columns(table, name, definition)
     intensity, unit = numbers(table, across, name), unit_in(across)
     if unit:
         wanted = definition.units if measure == "absolute" else "1"
@@ -199,10 +201,12 @@ def _read_table(file: Location, store: CatalogueStore) -> tuple[Measure, np.ndar
     return measure, np.stack([intensity, ratio])[:, np.argsort(intensity)]
 
 
-def _columns(table: pd.DataFrame, file: str, variable: str) -> tuple[Measure, Any, Any]:
+def _columns(
+    table: pd.DataFrame, file: str, definition: EventDefinition
+) -> tuple[Measure, Any, Any]:
     """The measure of intensity, its column, and the column of damage ratios."""
     names = dict(_INTENSITIES)
-    names["absolute"] += (plain_name(variable),)
+    names["absolute"] += (plain_name(definition.variable), *(_RAIN if definition.summed else ()))
     across = [(measure, c) for measure in names for c in matching(table.columns, names[measure])]
     down = matching(table.columns, [*_RATIOS, "damagepercent"])
     if len(across) != 1 or len(down) != 1:

@@ -79,6 +79,8 @@ def read_exposure(
             raise ConfigError("--value-column names a column of --exposure, which is not given")
         area = store.reference.area.astype(float)
         description = "No exposure was given, so each grid cell counts by its area, land or sea."
+        if cells.known is not None:
+            description = "No exposure was given, so each grid cell with data counts by its area."
         return Exposure("area", description, "km2", area, _grid_places(area, cells))
     file = Location.from_path(path)
     if not file.exists():
@@ -96,6 +98,8 @@ def read_exposure(
 
 def _from_grid(file: Location, cells: Cells, variable: str | None) -> Exposure:
     values, total, name, units = read_grid(file, cells, variable)
+    points = cells.stand_ins()
+    values = np.bincount(points[points >= 0], values[points >= 0], len(values))
     # Rounding leaves a trace outside even where the two grids cover the same region.
     outside = total - values.sum() if values.sum() < total * (1 - 1e-6) else 0
     notes = (

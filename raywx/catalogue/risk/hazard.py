@@ -69,6 +69,7 @@ class HazardFigures:
     def reference_maxima(self, point: int) -> tuple[np.ndarray, np.ndarray]:
         """The reference's own annual maxima at a grid point: their return periods and values."""
         sign, maxima = self.store.definition.sign, self.store.reference.annual_maxima[:, point]
+        maxima = maxima[~np.isnan(maxima)]
         ranks = np.arange(1, len(maxima) + 1)
         # The same plotting positions as the catalogue's own levels have.
         return (len(maxima) + 1 / 3) / (ranks - 1 / 3), -sign * self.factor * np.sort(
@@ -78,7 +79,8 @@ class HazardFigures:
     def _cities(self, exposure: Exposure) -> dict[int, str]:
         """Names by grid point: the report's cities, and then the user's most valuable places."""
         lat, lon = np.array(self.store.record.lat), np.array(self.store.record.lon)
-        names = {p.row * len(lon) + p.column: p.name for p in choose_points({}, lat, lon)}
+        known = self.store.reference.known.reshape(len(lat), len(lon))
+        names = {p.row * len(lon) + p.column: p.name for p in choose_points({}, lat, lon, known)}
         if exposure.kind == "places":
             others = exposure.places[~exposure.places["point"].isin(names)]
             largest = others.sort_values("value", ascending=False).drop_duplicates("point")

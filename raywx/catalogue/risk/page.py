@@ -97,6 +97,8 @@ class _Gallery:
         self._projection = Projection(self.grid)
         self._colors = "YlOrRd" if definition.sign > 0 else "YlGnBu_r"
         name = "gust" if result.inputs.damage.gust_factor else definition.variable.replace("_", " ")
+        if definition.summed:
+            name = f"{definition.window_hours:g}-hour {name}"
         self.quantity = Quantity.from_sample(
             0, name, definition.units, self._store.reference.threshold
         )
@@ -139,9 +141,9 @@ class _Gallery:
         ]
         middle = np.abs(np.log(periods / 100)).argmin()
         half = (maps["high"] - maps["low"]).to_numpy()[middle] / 2
-        if np.isfinite(half).all():
+        if np.isfinite(half).any():
             label = f"half of the {CONFIDENCE:.0%} interval ({self.quantity.unit})"
-            uri = charts.field_map(self._projection, half, (0, half.max()), label, "Blues")
+            uri = charts.field_map(self._projection, half, (0, np.nanmax(half)), label, "Blues")
             pictures.append(Picture(f"Uncertainty at {summary.years_text(periods[middle])}", uri))
         return pictures
 

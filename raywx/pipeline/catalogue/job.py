@@ -1,18 +1,22 @@
 """What a config asks of a catalogue, in a form that is small enough to send to every worker."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 import numpy as np
 
 import raywx
-from raywx.catalogue.record import CatalogueRecord, EventDefinition
+from raywx.catalogue.events import window_steps
+from raywx.catalogue.record import RECORD, CatalogueRecord, EventDefinition
+from raywx.catalogue.sums import WindowSums
 from raywx.config.catalogue import Catalogue
 from raywx.config.loading import dump_config, with_values
 from raywx.config.schema import WIND_VARIABLES, Config
 from raywx.config.sources import Source
-from raywx.data.times import DAY, duration_label
+from raywx.data.times import DAY, TimeAxis, duration_label
 from raywx.errors import ConfigError
+from raywx.evaluation.kinds import Kind, kind_of, millimetres
 from raywx.inference.manifest import Manifest
 from raywx.pipeline.plan import Plan
 from raywx.store.run_folder import key_of
@@ -58,6 +62,7 @@ class CatalogueJob:
         root: The catalogue's folder.
         record: The record of a new, empty catalogue with these settings.
         settings: The config's `catalogue` section, without its sources.
+        kind: What the events' variable measures.
     """
 
     run: Location
@@ -65,6 +70,7 @@ class CatalogueJob:
     root: Location
     record: CatalogueRecord
     settings: Catalogue
+    kind: Kind
 
     @classmethod
     def from_plan(cls, plan: Plan) -> "CatalogueJob":
@@ -72,8 +78,12 @@ class CatalogueJob:
         config, manifest, settings = plan.config, plan.manifest(), plan.config.catalogue
         _refuse_impossible(config, manifest)
         units = manifest.outputs.get(settings.variable) or manifest.outputs["u"]
+        root = Location.from_path(settings.out) if settings.out else plan.root / "catalogue"
+        kind = kind_of(settings.variable, plan.inputs.reference)
+        summed = kind == "rain" and not _holds_unsummed(root, settings.variable, plan.keys["full"])
         definition = EventDefinition(
-            units=units["units"],
+            units="mm" if summed else units["units"],
+            summed=summed,
             last_month=settings.last_month or (settings.first_month - 2) % 12 + 1,
             **settings.model_dump(include=set(EventDefinition.model_fields) - {"last_month"}),
         )
@@ -86,8 +96,10 @@ class CatalogueJob:
         contents = settings.model_dump(
             mode="json", include={"realisations", "max_missing", "keep_fields", "indices"}
         )
+        # Catalogues that were made before rain was summed keep their key.
+        defined = definition.model_dump(exclude=set() if summed else {"summed"})
         record = CatalogueRecord(
-            key=key_of(plan.keys["full"], definition.model_dump(), contents),
+            key=key_of(plan.keys["full"], defined, contents),
             definition=definition,
             lat=manifest.grid[0].tolist(),
             lon=manifest.grid[1].tolist(),
@@ -108,8 +120,7 @@ class CatalogueJob:
                 "config": dump_config(with_values(config, {"catalogue.gcm": []})),
             },
         )
-        root = Location.from_path(settings.out) if settings.out else plan.root / "catalogue"
-        return cls(plan.root, manifest, root, record, settings.model_copy(update={"gcm": []}))
+        return cls(plan.root, manifest, root, record, settings.model_copy(update={"gcm": []}), kind)
 
     @property
     def work(self) -> Location:
@@ -126,12 +137,33 @@ class CatalogueJob:
         usual = int(np.clip(_STRETCH_VALUES // values, 1, _MOST_STRETCH_YEARS))
         return self.settings.stretch_years or usual
 
-    def event_field(self, outputs: np.ndarray) -> np.ndarray:
+    def event_series(self, times: TimeAxis) -> Callable[[int, np.ndarray], np.ndarray]:
+        """Gives the events' values (point, time), from a chunk's first time and all its outputs.
+
+        Rain is summed across chunks, so each realisation needs its own, and the chunks in order.
+        """
+        definition = self.record.definition
+        if not definition.summed:
+            return lambda start, outputs: self._event_field(outputs)
+        factor = millimetres(self.manifest.outputs[definition.variable]["units"], times.step)
+        sums = WindowSums(times, window_steps(definition, times.step), factor)
+        return lambda start, outputs: sums.add(start, self._event_field(outputs))
+
+    def _event_field(self, outputs: np.ndarray) -> np.ndarray:
         """The events' variable (point, time), from all outputs (point, variable, time)."""
         names = list(self.manifest.outputs)
         if self.settings.variable in names:
             return outputs[:, names.index(self.settings.variable)]
         return np.hypot(outputs[:, names.index("u")], outputs[:, names.index("v")])
+
+
+def _holds_unsummed(root: Location, variable: str, model: str) -> bool:
+    """Whether the folder has this model's catalogue of single steps' rain, which stays one."""
+    if not (root / RECORD).exists():
+        return False
+    old = CatalogueRecord.read(root)
+    same = (old.definition.variable, old.provenance.get("model")) == (variable, model)
+    return same and not old.definition.summed
 
 
 def _years(steps: int, manifest: Manifest) -> float:

@@ -5,8 +5,6 @@ import torch
 
 from raywx.catalogue.reference import cell_areas, describe_reference, independent_blocks
 from raywx.catalogue.years import whole_years
-from raywx.data.reader.files import Variable
-from raywx.data.reader.names import is_speed
 from raywx.data.times import TimeAxis
 from raywx.errors import ConfigError
 from raywx.inference.predictor import open_predictor, with_speed
@@ -15,7 +13,8 @@ from raywx.store.wavelets import WaveletStore
 
 # Past this many values, the thresholds come from a random sample of the reference's times.
 _SAMPLE_VALUES, _FEWEST_SAMPLED_TIMES = 2**28, 2000
-_GUSTS = ("wsgsmax", "i10fg", "fg10")
+# A point with less of a year's values than this has no maximum for that year.
+_LEAST_OBSERVED = 0.75
 
 
 def times_in_season(job: CatalogueJob, times: TimeAxis) -> np.ndarray:
@@ -40,19 +39,26 @@ def write_reference(job: CatalogueJob, store: WaveletStore, device: torch.device
     # A reanalysis often lacks a time here and there, which hardly moves its annual maxima.
     years, _ = whole_years(times, definition, max(job.settings.max_missing, 0.02))
     sample = np.empty((manifest.points, len(chosen)), np.float32)
-    maxima = np.full((len(years), manifest.points), -np.inf, np.float32)
+    maxima = np.full((len(years), manifest.points), np.nan, np.float32)
+    observed, series = np.zeros(maxima.shape, np.int32), job.event_series(times)
     for start in range(0, len(times), manifest.chunk_steps):
         stop = min(start + manifest.chunk_steps, len(times))
         fields = synthesis(store.read(slice(None), start, stop))
-        field = job.event_field(with_speed(fields) if manifest.winds else fields)
+        field = series(start, with_speed(fields) if manifest.winds else fields)
         places = slice(*np.searchsorted(chosen, [start, stop]))
         sample[:, places] = field[:, chosen[places] - start]
-        for row, year in zip(maxima, years, strict=True):
+        for row, count, year in zip(maxima, observed, years, strict=True):
             inside = field[:, max(year.start - start, 0) : max(year.stop - start, 0)]
-            np.maximum(row, (definition.sign * inside).max(1, initial=-np.inf), out=row)
+            np.fmax(row, np.fmax.reduce(definition.sign * inside, 1, initial=np.nan), out=row)
+            count += (~np.isnan(inside)).sum(1)
+    lengths = np.array([year.stop - year.start for year in years])
+    maxima[observed < _LEAST_OBSERVED * lengths[:, None]] = np.nan
+    if np.isnan(sample).all():
+        raise ConfigError(
+            f"catalogue.window_hours: the reference has no {definition.window_hours:g} hours "
+            "without a gap to sum over; choose a shorter window"
+        )
 
-    described = manifest.outputs.get(definition.variable, {})
-    variable = Variable(definition.variable, (), (), (), sample.dtype, described)
     provenance = job.record.provenance
     describe_reference(
         sample,
@@ -60,6 +66,6 @@ def write_reference(job: CatalogueJob, store: WaveletStore, device: torch.device
         definition.sign * maxima,
         cell_areas(*manifest.grid, manifest.resolution),
         definition,
-        is_speed=is_speed(variable) or variable.name.lower() in _GUSTS,
+        is_speed=job.kind == "speed",
         length_ratio=provenance["reference_years"] / max(provenance["training_gcm_years"], 0.01),
     ).write(job.root, job.record)

@@ -152,6 +152,7 @@ def _simulate(
     realisations = range(job.settings.realisations)
     keys = [noise_key(manifest.seed, stretch.source, stretch.member, r) for r in realisations]
     finders = [EventFinder(job.record, reference, times, stretch.years) for _ in keys]
+    series = [job.event_series(times) for _ in keys]
     years, total = _describe_years(job, stretch), RangeExceedance()
     seen_times = model_times(stretch.reader, manifest)
     reader = ForwardReader(stretch.reader, manifest.layout.coarse, screen)
@@ -159,7 +160,7 @@ def _simulate(
     for start, stop in _chunks(job, stretch):
         debiased = predictor.debias(reader.read, seen_times, start, stop, "full")
         for row, outputs in enumerate(predictor.outputs(debiased, "full", keys)):
-            finders[row].add(start, job.event_field(outputs))
+            finders[row].add(start, series[row](start, outputs))
             if stretch.fields:
                 stretch.fields.write(row, stretch.offset + np.arange(start, stop), outputs)
         for row, year in enumerate(stretch.years):
