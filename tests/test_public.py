@@ -56,7 +56,7 @@ TRAINING = """steps learning_rate share_weights closed_form halo batch_steps val
     network batch_time_steps linear_correction"""
 KEYS = {
     "Top level": """run_dir variables coarse_level fine_level region gcm reference preset seed
-        shards step1 step2 output evaluate tune resources defaults catalogue""",
+        shards step1 step2 output evaluate tune resources defaults catalogue bounds auto_bounds""",
     "Box": "lat lon",
     "Source": "path names units vertical_level period member storage_options",
     "Gcm": "train validation test",
@@ -64,7 +64,7 @@ KEYS = {
     "Spacing": "family tail count",
     "Step1": f"{TRAINING} hidden seasonal harmonics trend_days",
     "Step2": f"{TRAINING} channels blocks loss mode noise",
-    "Output": "resolution winds realisations calibrate chunk_steps realizations",
+    "Output": "resolution grid winds realisations calibrate chunk_steps realizations",
     "Evaluate": "points baselines bootstrap memory_gb",
     "Catalogue": """gcm out realisations variable extreme quantile window_hours min_severity
         first_month last_month max_missing indices index_table keep_fields workers gpus

@@ -5,8 +5,11 @@ import pandas as pd
 
 from raywx.config.catalogue import ClimateIndex
 from raywx.config.regions import Bounds
+from raywx.data.coverage import REACH
 from raywx.data.reader import MemberReader
+from raywx.data.reader.pieces import Piece
 from raywx.data.times import DAY, TimeAxis
+from raywx.errors import InputError
 from raywx.sphere import harmonics
 from raywx.sphere.regions import Region
 
@@ -45,10 +48,45 @@ def annual_mean(index: ClimateIndex, reader: MemberReader, year: TimeAxis) -> fl
     if not len(wanted) or not np.isin(wanted, days).all():
         return np.nan
     part = reader.select(np.isin(days, wanted))
+    if part.regional or index.variable in part.powers:
+        return _mean_of_cells(index, part)
     column = list(part.units).index(index.variable)
     batches = part.harmonics(0, len(part.times), min(part.band_limit, _BAND_LIMIT))
     mean = np.sum([batch[:, column].sum(0) for batch in batches], axis=0) / len(part.times)
     return box_mean(mean, index.box) - (box_mean(mean, index.minus) if index.minus else 0)
+
+
+def _mean_of_cells(index: ClimateIndex, reader: MemberReader) -> float:
+    """An index's mean over all of a reader's times, from the cells that have values."""
+    if index.variable not in reader.streams:
+        raise InputError(f"{reader.name}: an index of a box cannot derive {index.variable}")
+    total = 0.0
+    for batch in reader.fields():
+        for piece, fields in batch[index.variable]:
+            total += _cells_in_box(piece, fields, index.box).sum()
+            total -= _cells_in_box(piece, fields, index.minus).sum() if index.minus else 0
+    return total / len(reader.times)
+
+
+def _cells_in_box(piece: Piece, fields: np.ndarray, box: Bounds | None) -> np.ndarray:
+    """The area mean of each field (time, lat, lon) over a box or the globe."""
+    region, cells = Region.between(box.lat, box.lon) if box else Region(), piece.cells
+    lat, lon = cells.positions
+    inside = region.holds(lat, lon)
+    outline = np.linspace(
+        [region.south, region.west], [region.north, region.west + region.width], 9
+    )
+    lats, lons = (values.ravel() for values in np.meshgrid(*outline.T))
+    values = fields[:, inside]
+    weights = np.where(
+        np.isnan(values), 0, 1 if cells.curvilinear else np.cos(np.radians(lat[inside]))
+    )
+    if cells.window()[0].nearest(lats, lons)[1].max() > REACH or not weights.any(axis=1).all():
+        raise InputError(
+            f"{piece.file.name}: {piece.variable} covers {cells.box}, but a climate index needs "
+            f"its values in {region}; give the index a `box` in which there is data"
+        )
+    return np.nansum(values * weights, axis=1) / weights.sum(axis=1)
 
 
 def warming_level(years: pd.DataFrame, name: str, index: ClimateIndex) -> np.ndarray:

@@ -106,12 +106,14 @@ class ReferenceStatistics:
         return cls(*(array.reshape(*array.shape[:-2], points) for array in arrays))
 
 
-def cell_areas(lat: np.ndarray, lon: np.ndarray, spacing: float) -> np.ndarray:
-    """The areas (point,) in square kilometres of a regular grid's cells."""
+def cell_areas(
+    lat: np.ndarray, lon: np.ndarray, spacing: float, lon_spacing: float | None = None
+) -> np.ndarray:
+    """The areas (point,) in square kilometres of a regular grid's cells, by default square."""
     south, north = (
         np.sin(np.radians((lat + side * spacing / 2).clip(-90, 90))) for side in (-1, 1)
     )
-    bands = (EARTH_RADIUS / 1000) ** 2 * np.radians(spacing) * (north - south)
+    bands = (EARTH_RADIUS / 1000) ** 2 * np.radians(lon_spacing or spacing) * (north - south)
     return np.repeat(bands, len(lon)).astype(np.float32)
 
 

@@ -3,6 +3,7 @@
 import warnings
 from contextlib import suppress
 
+from raywx.cli.init import describe_grid
 from raywx.config.catalogue import Catalogue
 from raywx.config.schema import Config
 from raywx.data.plausibility import ValueScreen, sample
@@ -46,12 +47,12 @@ def check(config: Config, deep: bool) -> str:
     roles += ["gcm test"] * len(inputs.gcm_test) + ["reference train", "reference test"]
     lines += [f"  {role:<16}{_describe(r)}" for role, r in zip(roles, inputs.records, strict=False)]
     lines += _matching(inputs.reference, inputs.gcm[0])
-    lat, lon = plan.manifest().grid
+    lines += _places(plan)
     lines += [
         "Centers",
         f"  {len(layout.coarse):,} in levels 1 to {layout.coarse_level}, "
         f"and {len(layout) - len(layout.coarse):,} in finer ones",
-        f"  output grid: {len(lat)} x {len(lon)} at {config.resolution:g} degrees",
+        f"  output grid: {_output_grid(plan)}",
         "Memory, estimated",
         *(
             f"  {n.name}: {n.centers:,} centers with networks; "
@@ -86,9 +87,38 @@ def _describe(reader: MemberReader) -> str:
     gaps = len(times.unbroken()) - 1
     span = f"{len(times):,} times from {times.label(0)} to {times.label(len(times) - 1)}"
     facts = [span, times.calendar, f"{gaps} gap(s)" if gaps else ""]
-    facts += [f"degrees below {reader.band_limit}", *(f"at {level}" for level in levels)]
+    facts += [describe_grid(reader), *(f"at {level}" for level in levels)]
     facts += [f"{v} as {cell}" for v, cell in reader.conventions.cells.items() if cell.method]
     return f"{reader.name}\n{'':18}{', '.join(filter(None, facts))}"
+
+
+def _places(plan: Plan) -> list[str]:
+    """What a regional run covers, and the variables' bounds."""
+    manifest, lines = plan.manifest(), []
+    if manifest.domain:
+        lines.append(f"  The run is regional: both have data in {plan.region}.")
+        if manifest.winds and not manifest.domain.from_winds:
+            lines.append(
+                "  A box of vorticity and divergence gives the wind only in part, and worst near "
+                "its edges. Give u and v if you have them."
+            )
+    for name, bound in manifest.bounds.items():
+        ends = (("at least", bound.low), ("at most", bound.high))
+        limits = " and ".join(f"{words} {end:g}" for words, end in ends if end is not None)
+        rain = ", with dry days, and changes by a factor" if bound.rain else ""
+        lines.append(f"  {name} is {limits} {manifest.units[name]}{rain}.")
+    return lines + [f"  {' <= '.join(group)} is kept." for group in manifest.ordered]
+
+
+def _output_grid(plan: Plan) -> str:
+    manifest = plan.manifest()
+    (rows, columns), valid = manifest.sites.cells.shape, int(manifest.valid.any(1).sum())
+    kind = (
+        "cells of the reference" if manifest.on_reference else f"at {manifest.resolution:g} degrees"
+    )
+    return f"{rows} x {columns} {kind}" + (
+        f", {valid:,} with data" if valid < manifest.points else ""
+    )
 
 
 def _matching(reference: MemberReader, gcm: MemberReader) -> list[str]:
@@ -115,7 +145,7 @@ def _matching(reference: MemberReader, gcm: MemberReader) -> list[str]:
 def _read_fields(plan: Plan, deep: bool) -> tuple[int, int]:
     """Read fields and judge their values. Gives the number of times read, and of all times."""
     records = plan.inputs.records
-    values = sum(2 * r.band_limit**2 * len(r.times) * r.fields_per_time for r in records)
+    values = sum(r.points * len(r.times) * r.fields_per_time for r in records)
     parts = [sample(reader, 1 if deep else _QUICK_VALUES / values) for reader in records]
     read, summaries = 0, {}
     with progress("check", sum(len(part.times) for part in parts)) as advance:

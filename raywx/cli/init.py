@@ -11,6 +11,8 @@ from raywx.config.sources import Source
 from raywx.data.reader import AbsentError, Conventions, MemberReader, open_source, refuse_monthly
 from raywx.data.times import TimeAxis, duration_label
 from raywx.errors import InputError, RaywxWarning, StorageError
+from raywx.sphere.domain import MAX_REGIONAL_LEVEL
+from raywx.sphere.grids import Grid
 from raywx.store.storage import Location
 
 _TEST_SHARE = 0.25
@@ -22,13 +24,13 @@ _TEMPLATE = """\
 run_dir: {run_dir}
 variables: {variables}
 
-# Level j holds spherical degrees below 2**j. The GCM's grid resolves degrees below {gcm_limit},
-# and the reference's below {reference_limit}.
+# Level j holds spherical degrees below 2**j. The GCM has {gcm_grid},
+# and the reference {reference_grid}.
 coarse_level: {coarse}
 fine_level: {fine}
 
-# Or a box, such as {{lat: [25, 50], lon: [-100, -65]}}. null is the globe, at far more cost.
-region: western-europe
+# A name, or a box such as {{lat: [25, 50], lon: [-100, -65]}}. null is {everywhere}.
+region: {region}
 
 # A time step of {step}. Each entry is one member; the test members become the outputs.
 gcm:
@@ -44,6 +46,7 @@ reference:
   test: [{reference_test}]
 
 output:
+  grid: {grid}  # `reference` is the reference's own, and `regular` has output.resolution
   realisations: 1  # full fields to draw from each test member
   winds: false  # true adds u, v and wind_speed, given vorticity and divergence
 
@@ -116,15 +119,19 @@ def init(
             RaywxWarning,
             stacklevel=2,
         )
-    gcm_limit = min(reader.band_limit for _, reader in members)
-    fine = min(reference_record.band_limit.bit_length() - 1, _MOST_FINE)
+    coarsest = min((reader for _, reader in members), key=lambda reader: reader.band_limit)
+    regional = coarsest.regional or reference_record.regional
+    coarse, fine = (_box_levels if regional else _global_levels)(coarsest, reference_record)
     periods = _periods(reference_record)
     text = _TEMPLATE.format(
         run_dir=_flow(f"runs/{target.name.rsplit('.', 1)[0]}"),
         variables=_flow(variables),
-        gcm_limit=gcm_limit,
-        reference_limit=reference_record.band_limit,
-        coarse=max(min(gcm_limit.bit_length() - 1, fine - 1, _MOST_COARSE), 1),
+        gcm_grid=describe_grid(coarsest),
+        reference_grid=describe_grid(reference_record),
+        everywhere="wherever both have data" if regional else "the globe, at far more cost",
+        region="null" if regional else "western-europe",
+        grid="reference" if regional else "regular",
+        coarse=coarse,
         fine=fine,
         step=duration_label(members[0][1].times.step),
         train="\n".join(f"    - {_flow(entry)}" for entry in train),
@@ -134,7 +141,30 @@ def init(
         reference_test=_flow(periods[1]),
     )
     target.write(text.encode())
-    return f"wrote {config}. Set its region, then: raywx check {config}"
+    return f"wrote {config}. {'Next' if regional else 'Set its region, then'}: raywx check {config}"
+
+
+def describe_grid(reader: MemberReader) -> str:
+    """The resolution of a member's grid, and its size if it is regional."""
+    piece = next(iter(reader.streams.values())).pieces[0]
+    if isinstance(piece.grid, Grid):
+        return f"degrees below {reader.band_limit}" + (" with a mask" if reader.regional else "")
+    rows, columns = piece.grid.shape
+    return f"{rows} x {columns} cells of {piece.grid.spacing:.3g} degrees"
+
+
+def _global_levels(gcm: MemberReader, reference: MemberReader) -> tuple[int, int]:
+    """The coarse and the fine level."""
+    fine = min(reference.band_limit.bit_length() - 1, _MOST_FINE)
+    return max(min(gcm.band_limit.bit_length() - 1, fine - 1, _MOST_COARSE), 1), fine
+
+
+def _box_levels(gcm: MemberReader, reference: MemberReader) -> tuple[int, int]:
+    """The finest level that the GCM's cells resolve whole, and the reference's finest."""
+    fine = min(reference.band_limit.bit_length() - 1, MAX_REGIONAL_LEVEL)
+    spacing = max(p.cells.spacing for stream in gcm.streams.values() for p in stream.pieces)
+    whole = min(int(180 / spacing + 0.5), gcm.band_limit).bit_length() - 1
+    return max(min(whole, fine - 1), 1), fine
 
 
 def _flow(value: object) -> str:

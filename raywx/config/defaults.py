@@ -36,7 +36,13 @@ PRESETS: dict[str, dict[str, Values]] = {
 # too, with the value that gives the earlier behaviour. Entries under "default" replace the fields'
 # own defaults, so a preset still wins over them. Entries under another preset replace its values.
 EARLIER_DEFAULTS: dict[str, dict[str, Values]] = {
-    "0.1.0": {"default": {"reference": {"aggregate": False}, "tune": {"metric": "validation"}}},
+    "0.1.0": {
+        "default": {
+            "reference": {"aggregate": False},
+            "tune": {"metric": "validation"},
+            "auto_bounds": False,
+        }
+    },
 }
 
 _STEP_KEYS = (

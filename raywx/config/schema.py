@@ -47,6 +47,12 @@ class Output(Section):
         le=45,
         description="Grid spacing in degrees. Default: one that resolves `fine_level`.",
     )
+    grid: Literal["regular", "reference"] = Field(
+        "regular",
+        exclude_if=lambda grid: grid == "regular",
+        description="`reference` writes on the reference's own grid, with its mask and its fixed "
+        "local detail. `regular` is a latitude-longitude grid of `resolution`.",
+    )
     winds: bool = Field(False, description="Also write `u`, `v` and `wind_speed`.")
     realisations: int = Field(
         1, ge=1, description="Downscaled realisations to draw from each test member."
@@ -114,13 +120,29 @@ class Config(Section):
         ["vorticity", "divergence"], min_length=1, description="Scalar fields to model."
     )
     coarse_level: int = Field(
-        5, ge=1, le=9, description="The finest wavelet level that the GCM resolves."
+        5, ge=1, le=11, description="The finest wavelet level that the GCM resolves."
     )
     fine_level: int = Field(
-        8, ge=1, le=9, description="The finest wavelet level of the downscaled output."
+        8,
+        ge=1,
+        le=11,
+        description="The finest wavelet level of the downscaled output. Levels 10 and 11 need "
+        "regional inputs.",
     )
     region: Bounds | None = Field(
-        None, description="A box, `western-europe`, or `global` (the same as null)."
+        None,
+        description="A box, `western-europe`, or `global`. That is the same as null, and for "
+        "regional inputs it means wherever both have data.",
+    )
+    bounds: dict[str, tuple[float | None, float | None]] = Field(
+        {},
+        exclude_if=lambda bounds: not bounds,
+        description="`name: [low, high]` in the output's units, with null for no limit.",
+    )
+    auto_bounds: bool = Field(
+        True,
+        description="Give the other variables the bounds of what they measure: rain, wind speed, "
+        "humidity and radiation are never negative, and tasmin stays under tasmax.",
     )
     gcm: Gcm
     reference: Reference
@@ -206,10 +228,17 @@ class Config(Section):
             raise ValueError("output.winds needs vorticity and divergence; add them to `variables`")
         if self.output.winds and set(WIND_VARIABLES) & set(self.variables):
             raise ValueError("output.winds writes u, v and wind_speed; drop them from `variables`")
+        if self.output.grid == "reference" and self.output.resolution:
+            raise ValueError("output.grid is the reference's, so remove output.resolution")
+        for name, (low, high) in self.bounds.items():
+            if name not in self.variables:
+                raise ValueError(f"bounds names {name[:60]!r}, which is not in `variables`")
+            if low is not None and high is not None and low >= high:
+                raise ValueError(f"bounds.{name} must be [low, high], with low below high")
         return self
 
     @property
     def resolution(self) -> float:
         """The output's grid spacing. The default is a round number that samples the last level."""
-        spacings = (45, 45, 22.5, 10, 5, 2.5, 1.25, 0.5, 0.25)
+        spacings = (45, 45, 22.5, 10, 5, 2.5, 1.25, 0.5, 0.25, 0.125, 0.0625)
         return self.output.resolution or spacings[self.fine_level - 1]

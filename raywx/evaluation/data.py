@@ -103,6 +103,8 @@ class Step2Alone:
     ridge: Fields | None  # None where the run has no ridge regression
     mean: Fields  # the ridge regression and the networks, without noise
     ensemble: list[Fields]  # with noise; empty where the run adds no noise
+    # The coarse and the full sum of the reference's levels, unless the two stages hold just those.
+    truth: tuple[Fields, Fields] | None = None
 
 
 @dataclass(frozen=True)
@@ -160,6 +162,8 @@ class EvaluationData:
 
     def paired_with(self, alone: Step2Alone) -> tuple[Fields, Fields]:
         """The coarse and the full test reference, at the times of Step 2 alone."""
+        if alone.truth:
+            return alone.truth
         count = len(alone.mean.times)
         coarse, full = (
             Fields(stage.reference_test.values[:count], stage.reference_test.times[:count])

@@ -52,6 +52,7 @@ def masked(data: EvaluationData) -> EvaluationData:
             ridge=alone.ridge and one(alone.ridge),
             mean=one(alone.mean),
             ensemble=list(map(one, alone.ensemble)),
+            truth=alone.truth and (one(alone.truth[0]), one(alone.truth[1])),
         ),
         levels=[
             replace(level, **{name: blank(getattr(level, name)) for name in maps})  # type: ignore[arg-type]

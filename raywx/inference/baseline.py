@@ -17,6 +17,14 @@ from raywx.sphere.frame import level_harmonics, window
 def training_baseline(predictor: Predictor) -> Baseline:
     """What a model's input should resemble, at the scales on which `ValueScreen` measures it."""
     manifest, layout = predictor.manifest, predictor.manifest.layout
+    if manifest.domain or manifest.bounds:
+        # The climatology is then not global, or not in the variables' units.
+        stored_scales = parts.arrays_file(predictor.root / manifest.parts["debiased"], "scales")
+        sizes = {key: Scale(*pair.tolist()) for key, pair in stored_scales.read_arrays().items()}
+        if manifest.domain:
+            return Baseline("the training GCM", sizes, same_model=False)
+    else:
+        sizes = {}
     folder = predictor.root / manifest.parts["step1"]
     stored = parts.read_fitted(LinearCorrection, folder, "start").gcm
     days = np.array(manifest.seasons[:: max(1, len(manifest.seasons) // 12)], np.int64)
@@ -44,7 +52,7 @@ def training_baseline(predictor: Predictor) -> Baseline:
     same_model = manifest.step1.closed_form
     patterns = partial(_patterns, list(manifest.variables), levels) if len(levels) == 3 else None
     name = "the training GCM" if same_model else "the reference"
-    return Baseline(name, found, same_model, patterns)
+    return Baseline(name, found | sizes, same_model, patterns)
 
 
 def _patterns(

@@ -1,16 +1,45 @@
 """From wavelet coefficients to finished fields on the output grid."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 
+from raywx.data.boxes import cell_values
+from raywx.data.reader import MemberReader
 from raywx.data.times import TimeAxis
 from raywx.errors import InputError
 from raywx.inference import parts
 from raywx.inference.manifest import Manifest, Stage
 from raywx.models.calibration import Calibration
-from raywx.sphere.rings import Synthesis
+from raywx.models.cell_calibration import CellCalibration
+from raywx.models.debias.linear import FILTER_HALF_WIDTH
+from raywx.models.dependence import Dependence
+from raywx.models.rain_change import WIDTH, change_factor
 from raywx.store.storage import Location
+
+
+class Debiased(Protocol):
+    """What the grid points need of Step 1's result. `predictor.Stretch` explains each part."""
+
+    @property
+    def times(self) -> TimeAxis: ...
+    @property
+    def keep(self) -> slice: ...
+    @property
+    def trend(self) -> np.ndarray: ...
+    @property
+    def raw(self) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class _Calibrations:
+    """One stage's calibrations, of the variables `to_levels` and of those `to_cells`."""
+
+    levels: Calibration | None = None
+    cells: tuple[CellCalibration, Dependence] | None = None
 
 
 class Gridder:
@@ -22,54 +51,131 @@ class Gridder:
     """
 
     def __init__(self, root: Location, manifest: Manifest) -> None:
-        self._root, self._manifest = root, manifest
-        self.synthesis = Synthesis(manifest.layout, *manifest.grid, manifest.wind_sources)
-        self._calibrations: dict[Stage, Calibration | None] = {}
+        self._root, self._manifest, self._masked = root, manifest, ~manifest.valid
+        self.synthesis = manifest.sites.synthesis(manifest.layout, manifest.wind_sources)
+        self._scalars = (
+            manifest.sites.synthesis(manifest.layout, None) if manifest.winds else self.synthesis
+        )
+        self._calibrations: dict[Stage, _Calibrations] = {}
 
-    def _calibration(self, stage: Stage) -> Calibration | None:
+    def _calibration(self, stage: Stage) -> _Calibrations:
+        manifest = self._manifest
+        # A stage is missing from the parts only while its calibration is being fitted.
+        if stage not in manifest.parts or not manifest.calibrate:
+            return _Calibrations()
         if stage not in self._calibrations:
-            # A stage is missing from the parts only while its calibration is being fitted.
-            folder = self._manifest.parts.get(stage) if self._manifest.calibrate else None
-            self._calibrations[stage] = (
-                parts.read_fitted(Calibration, self._root / folder, "calibration")
-                if folder
-                else None
+            read = partial(parts.read_fitted, folder=self._root / manifest.parts[stage])
+            self._calibrations[stage] = _Calibrations(
+                read(Calibration, name="calibration") if manifest.to_levels else None,
+                (read(CellCalibration, name="cells"), read(Dependence, name="dependence"))
+                if manifest.to_cells
+                else None,
             )
         return self._calibrations[stage]
 
+    def margin(self, stage: Stage) -> int:
+        """The steps that `fields` needs to each side of the times that it keeps."""
+        return FILTER_HALF_WIDTH + self._manifest.rain_margin * (stage in self._manifest.parts)
+
+    def uncalibrated(self, coefficients: np.ndarray) -> np.ndarray:
+        """The sum (point, variable, time) of some levels, which is 0 where there is no data."""
+        fields = self.synthesis(coefficients)
+        fields[self._masked] = 0
+        return fields
+
+    def raw_fields(self, raw: np.ndarray) -> np.ndarray:
+        """Like `uncalibrated`, without derived winds."""
+        fields = self._scalars(raw)
+        fields[self._masked[:, : raw.shape[1]]] = 0
+        return fields
+
     def fields(
-        self,
-        results: Iterable[np.ndarray],
-        trend: np.ndarray,
-        times: TimeAxis,
-        keep: slice,
-        stage: Stage,
+        self, results: Iterable[np.ndarray], stretch: Debiased, stage: Stage
     ) -> Iterator[np.ndarray]:
-        """Yield calibrated fields (point, variable, time) at the kept times, for each result.
+        """Yield finished fields (point, variable, time) at the kept times, NaN where masked.
 
         Args:
-            results: Coefficients (center, variable, time) at `times`, without their trend.
-            trend: The trend's coarse coefficients at `times`.
-            times: The times that are wanted, with the margins that the calibration needs.
-            keep: The part of `times` that is wanted.
+            results: Coefficients (center, variable, time) at the stretch's times, with no trend.
+            stretch: The result of Step 1.
             stage: The stage that made the results.
 
         Raises:
             InputError: The output overflows, because the GCM's values are far too large.
         """
-        calibration = self._calibration(stage)
-        trend = self.synthesis(trend[..., keep])
+        manifest, times, calibration = self._manifest, stretch.times, self._calibration(stage)
+        extra = self.margin(stage) - FILTER_HALF_WIDTH
+        wide = slice(max(stretch.keep.start - extra, 0), min(stretch.keep.stop + extra, len(times)))
+        keep = slice(stretch.keep.start - wide.start, stretch.keep.stop - wide.start)
+        trend = self.uncalibrated(stretch.trend[..., wide])
+        raw = self.raw_fields(stretch.raw[..., wide]) if extra else None
         for coefficients in results:
-            fields = self.synthesis(coefficients)
-            if calibration:
-                fields = calibration(fields, times)
-            fields = fields[..., keep] + trend
-            _require_finite(fields, times[keep])
-            yield fields
+            fields = self.uncalibrated(coefficients)
+            if calibration.levels:
+                chosen = manifest.to_levels if manifest.to_cells else slice(None)
+                fields[:, chosen] = calibration.levels(fields[:, chosen], times)
+            finished = fields[..., wide] + trend
+            if calibration.cells:
+                (cells, dependence), own = calibration.cells, manifest.to_cells
+                finished[:, own] = cells(
+                    fields[:, own], trend[:, own], times, wide, dependence, manifest.cell_bounds
+                )
+                if raw is not None:
+                    self._keep_change(finished, raw, cells.usual, times[wide])
+            require_finite(finished, times[wide])
+            yield self._physical(finished[..., keep])
 
-    def raw_fields(self, raw: np.ndarray) -> np.ndarray:
-        """The modelled variables (point, variable, time) of coarse coefficients."""
-        return self.synthesis(raw)[:, : raw.shape[1]]
+    def _keep_change(
+        self, fields: np.ndarray, raw: np.ndarray, usual: np.ndarray, times: TimeAxis
+    ) -> None:
+        """Scale each variable like rain in place, so that it changes as the GCM's `raw` does."""
+        manifest, shape = self._manifest, (*self._manifest.sites.cells.shape, 2, -1)
+        for row, (i, bound) in enumerate(zip(manifest.to_cells, manifest.cell_bounds, strict=True)):
+            if bound and bound.rain:
+                amounts = bound.physical(np.stack([raw[:, i], fields[:, i]], axis=1))
+                factor = change_factor(
+                    amounts.reshape(shape),
+                    usual[:, row].reshape(shape),
+                    times,
+                    manifest.rain_margin,
+                    round(WIDTH * manifest.points_per_ring),
+                )
+                fields[:, i] *= factor.reshape(len(fields), -1) ** bound.power
+
+    def _physical(self, fields: np.ndarray) -> np.ndarray:
+        """Give synthesised fields their units, bounds and masks, in place."""
+        for i, bound in self._manifest.bounded.items():
+            fields[:, i] = bound.physical(fields[:, i])
+        for group in self._manifest.ordered:
+            places = [list(self._manifest.variables).index(name) for name in group]
+            shared = np.flatnonzero(~self._masked[:, places].any(1))[:, None]
+            fields[shared, places] = np.sort(fields[shared, places], axis=1)
+        fields[self._masked] = np.nan
+        return fields
+
+    def cells(self, reference: MemberReader) -> np.ndarray:
+        """The reference's own values (point, variable `to_cells`, time), or NaN."""
+        manifest, names = self._manifest, list(self._manifest.variables)
+        values = np.empty((manifest.points, len(manifest.to_cells), len(reference.times)), "f4")
+        found = cell_values(reference, *manifest.sites.positions) if manifest.to_cells else {}
+        for row, (i, bound) in enumerate(zip(manifest.to_cells, manifest.cell_bounds, strict=True)):
+            values[:, row] = bound.clip(found[names[i]]) if bound else found[names[i]]
+        values[self._masked[:, manifest.to_cells]] = np.nan
+        return values
+
+    def level_sum(self, coefficients: np.ndarray) -> np.ndarray:
+        """The sum (point, variable, time) of some levels, in physical units and with masks."""
+        return self._physical(self.synthesis(coefficients))
+
+    def reference_fields(self, coefficients: np.ndarray, reference: MemberReader) -> np.ndarray:
+        """The reference (point, variable, time) that an output should resemble; NaN in its holes.
+
+        Args:
+            coefficients: Its levels (center, variable, time), up to the last that the output has.
+            reference: Its reader, with the same times.
+        """
+        fields = self.level_sum(coefficients)
+        fields[:, self._manifest.to_cells] = self.cells(reference)
+        return fields
 
 
 def with_speed(fields: np.ndarray) -> np.ndarray:
@@ -77,7 +183,8 @@ def with_speed(fields: np.ndarray) -> np.ndarray:
     return np.concatenate([fields, np.hypot(fields[:, -2:-1], fields[:, -1:])], axis=1)
 
 
-def _require_finite(fields: np.ndarray, times: TimeAxis) -> None:
+def require_finite(fields: np.ndarray, times: TimeAxis) -> None:
+    """Raise InputError if fields (point, variable, time) have overflowed."""
     if not np.isfinite(fields).all():
         bad = int(np.isfinite(fields).all((0, 1)).argmin())
         raise InputError(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import xarray as xr
 
 from raywx.config.sources import Source
+from raywx.data.coverage import for_run
 from raywx.data.reader import MemberReader, open_source, refuse_monthly
 from raywx.data.reader.formats import FileFinder, list_files
 from raywx.data.times import TimeAxis, duration_label
@@ -55,7 +56,7 @@ def open_gcm(
             reader.conventions.check_levels(
                 reader.name, manifest.gcm, "the training GCM", alike=True
             )
-    return readers
+    return [for_run(reader, manifest.domain, manifest.bounds) for reader in readers]
 
 
 def model_times(reader: MemberReader, manifest: Manifest) -> TimeAxis:

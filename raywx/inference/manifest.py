@@ -10,10 +10,16 @@ from pydantic import BaseModel, ValidationError
 import raywx
 from raywx.config.schema import WIND_VARIABLES
 from raywx.config.training import Step1, Step2
+from raywx.data.bounds import Bound
 from raywx.data.reader import Conventions, MemberReader
 from raywx.data.times import TimeAxis
 from raywx.errors import StorageError
-from raywx.sphere.regions import Layout, Region
+from raywx.models.climatology import trend_half_width
+from raywx.sphere.box_analysis import ROTATIONAL
+from raywx.sphere.cells import Cells
+from raywx.sphere.domain import Domain
+from raywx.sphere.regions import Layout, Region, ring_spacing
+from raywx.sphere.sites import Sites
 from raywx.store.outputs import Product
 from raywx.store.run_folder import PREVIOUS
 from raywx.store.storage import FORMATS, Location
@@ -51,6 +57,11 @@ class Manifest(BaseModel):
     gcm: Conventions  # of the first training member
     # The folder of each of PARTS that has been fitted, relative to the run folder.
     parts: dict[str, str]
+    domain: Domain | None = None  # where a regional run has data
+    output_sites: Sites | None = None  # None for the region's regular grid, with no mask
+    on_reference: bool = False  # whether those are the reference's own cells
+    bounds: dict[str, Bound] = {}
+    ordered: list[list[str]] = []  # variables whose values rise in this order
 
     @classmethod
     def read(cls, run: Location) -> "Manifest":
@@ -73,15 +84,29 @@ class Manifest(BaseModel):
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.coarse_level, self.fine_level, self.region)
+        return Layout(self.coarse_level, self.fine_level, self.region, self.domain)
 
     @cached_property
+    def sites(self) -> Sites:
+        return self.output_sites or Sites(Cells(*self.region.grid(self.resolution)))
+
+    @property
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.region.grid(self.resolution)
+        """The output's rising axes. For a curvilinear output, see `Sites.axes`."""
+        return self.sites.axes
+
+    @property
+    def grid_steps(self) -> tuple[float, float]:
+        """The degrees between neighbors along each of `grid`'s axes."""
+        lat, lon = (
+            float(np.diff(axis).mean()) if self.on_reference and len(axis) > 1 else self.resolution
+            for axis in self.grid
+        )
+        return lat, lon
 
     @property
     def points(self) -> int:
-        return self.grid[0].size * self.grid[1].size
+        return self.sites.count
 
     @property
     def units(self) -> dict[str, str]:
@@ -99,10 +124,61 @@ class Manifest(BaseModel):
         return {n: {**a, **_DESCRIPTIONS.get(n, {})} for n, a in (self.variables | winds).items()}
 
     @property
+    def synthesised(self) -> list[str]:
+        """The outputs that synthesis gives: all but a derived wind speed."""
+        return [*self.variables, *WIND_VARIABLES[:2]] if self.winds else list(self.variables)
+
+    @property
+    def bounded(self) -> dict[int, Bound]:
+        """The bounds by the index of their variable."""
+        return {
+            i: self.bounds[name] for i, name in enumerate(self.variables) if name in self.bounds
+        }
+
+    @property
+    def to_cells(self) -> list[int]:
+        """The indices of the variables that are calibrated to the reference's own cells."""
+        return [
+            i
+            for i, name in enumerate(self.variables)
+            if name not in ROTATIONAL and (self.on_reference or name in self.bounds)
+        ]
+
+    @property
+    def to_levels(self) -> list[int]:
+        """The indices of the other synthesised ones, which follow the sum of its levels."""
+        return [i for i in range(len(self.synthesised)) if i not in self.to_cells]
+
+    @property
+    def cell_bounds(self) -> list[Bound | None]:
+        return [self.bounded.get(i) for i in self.to_cells]
+
+    @cached_property
+    def valid(self) -> np.ndarray:
+        """Which (point, synthesised variable) have values."""
+        return self.sites.valid(self.synthesised)
+
+    @property
+    def points_per_ring(self) -> float:
+        """The grid points in one ring spacing of the coarse level."""
+        spacing = self.sites.cells.spacing if self.on_reference else self.resolution
+        return ring_spacing(self.coarse_level) / (spacing or np.inf)
+
+    @property
+    def rain_margin(self) -> int:
+        """The steps to each side over which a change in rain is measured; 0 if none is."""
+        rain = any(bound.rain for bound in self.bounds.values())
+        if not (rain and self.calibrate and self.step1.closed_form):
+            return 0
+        return trend_half_width(self.step1.trend_days, self.step_seconds)
+
+    @property
     def chunk_steps(self) -> int:
         """How many times to generate at once: as many as keep the working arrays small."""
         width = max(len(self.layout), self.points) * len(self.outputs)
-        return int(np.clip(_WORKING_VALUES // width // 32 * 32, 32, 1024))
+        # In a chunk much shorter than its margins, nearly all the work would be on those.
+        least = max(self.rain_margin // 32 * 32, 32)
+        return max(min(_WORKING_VALUES // width // 32 * 32, 1024), least)
 
     def product(
         self,
@@ -138,4 +214,4 @@ class Manifest(BaseModel):
         drawn: list[int | None] = [*seeds] if stage == "full" else [None]
         labels = [(member, seed) for member in members for seed in drawn]
         steps = chunk_steps or self.chunk_steps
-        return Product(times, *self.grid, labels, self.outputs, attributes, steps)
+        return Product(times, self.sites, labels, self.outputs, attributes, steps)

@@ -115,11 +115,12 @@ class Predictor:
         )
         segment_start, _ = _segment(times, start)
         _, segment_stop = _segment(times, stop - 1)
+        margin = self.gridder.margin(stage)
         first = max(
-            start - FILTER_HALF_WIDTH - (self.downscaler.history if stage == "full" else 0),
+            start - margin - (self.downscaler.history if stage == "full" else 0),
             segment_start,
         )
-        last = min(stop + FILTER_HALF_WIDTH, segment_stop)
+        last = min(stop + margin, segment_stop)
         # The networks' windows are counted from the start of the gap-free segment. The one before
         # `first` is discarded: it gives the next window its burn-in, clear of the filter's edge.
         window = self._networks.spec.window if self._networks else WINDOW
@@ -154,6 +155,12 @@ class Predictor:
                 result[span] = mean[span] + gain[:, None] * (result[span] - mean[span])
             yield result
 
+    def coefficients(
+        self, stretch: Stretch, stage: Stage, keys: Sequence[Key] = ()
+    ) -> Iterator[np.ndarray]:
+        """Yield a stage's levels (center, variable, time), without the trend."""
+        return self.downscale(stretch, keys) if stage == "full" else iter([stretch.debiased])
+
     def fields(
         self, stretch: Stretch, stage: Stage, keys: Sequence[Key] = ()
     ) -> Iterator[np.ndarray]:
@@ -167,8 +174,7 @@ class Predictor:
         Raises:
             InputError: The output overflows, because the GCM's values are far too large.
         """
-        results = self.downscale(stretch, keys) if stage == "full" else [stretch.debiased]
-        return self.gridder.fields(results, stretch.trend, stretch.times, stretch.keep, stage)
+        return self.gridder.fields(self.coefficients(stretch, stage, keys), stretch, stage)
 
     def outputs(
         self, stretch: Stretch, stage: Stage, keys: Sequence[Key] = ()

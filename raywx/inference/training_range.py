@@ -80,11 +80,11 @@ def caveats(
     """Warnings about an output, and the attributes that record them in it."""
     warnings = []
     if excess.count:
-        lat, lon = manifest.grid
+        lat, lon = manifest.sites.positions
         warnings.append(
             f"at {excess.count} time(s) the GCM goes beyond the training range, most of all "
             f"{list(manifest.variables)[excess.variable]} on {excess.time} at lat "
-            f"{lat[excess.point // len(lon)]:g}, lon {lon[excess.point % len(lon)]:g}: "
+            f"{lat[excess.point]:g}, lon {lon[excess.point]:g}: "
             f"{excess.ratio:.1f} times the largest anomaly seen there. "
             "The correction is extrapolated"
         )

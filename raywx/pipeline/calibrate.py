@@ -1,6 +1,6 @@
 """After each step: run the model on the training GCM, and calibrate its fields at grid points."""
 
-from dataclasses import dataclass
+from dataclasses import astuple
 from functools import partial
 from itertools import pairwise
 
@@ -9,18 +9,16 @@ import torch
 
 from raywx.data.split import spread
 from raywx.execution.pool import WorkerPool
+from raywx.inference.gridded import require_finite
 from raywx.inference.levels import LevelVariance
 from raywx.inference.manifest import Manifest, Stage
 from raywx.inference.parts import arrays_file, write_fitted
 from raywx.inference.predictor import open_predictor
 from raywx.inference.training_range import TrainingRange
-from raywx.models.arrays import join
-from raywx.models.calibration import Calibration, CalibrationEstimate
-from raywx.models.debias.linear import Series
-from raywx.models.debias.shrinkage import NEIGHBORHOOD, on_grids
 from raywx.pipeline.plan import Plan
-from raywx.sphere.regions import ring_spacing
-from raywx.store.wavelets import WaveletStore, center_chunks
+from raywx.pipeline.point_fit import HOLE, Sample, fit_points
+from raywx.store import summaries
+from raywx.store.wavelets import WaveletStore
 from raywx.training.tasks import Member
 
 _SAMPLE_VALUES, _SAMPLE_STEPS = 2**30, (1460, 29_200)
@@ -28,23 +26,10 @@ _LEVEL_GAINS = 0.5, 2.0  # limits on a wavelet level's factor; a larger error is
 _TRAINING_MEMBER = 2**32  # added to a member's number, so that no output repeats this noise
 
 
-@dataclass(frozen=True)
-class _Sample:
-    """Some of a member's times on the output grid. The store's "centers" are the grid's points."""
-
-    member: Member
-    pieces: list[tuple[int, int]]
-    store: WaveletStore
-
-    def series(self, points: slice) -> Series:
-        index = np.concatenate([np.arange(*piece) for piece in self.pieces])
-        compared = self.member.roles.both[index]
-        return Series(self.store.read(points), self.store.times, compared, np.ones_like(compared))
-
-
 def sample_steps(manifest: Manifest) -> int:
     """How many times to sample from each side: ten 3-hourly years, or fewer on a large grid."""
-    return int(np.clip(_SAMPLE_VALUES // (manifest.points * len(manifest.outputs)), *_SAMPLE_STEPS))
+    channels = len(manifest.outputs) + 2 * len(manifest.to_cells)
+    return int(np.clip(_SAMPLE_VALUES // (manifest.points * channels), *_SAMPLE_STEPS))
 
 
 def calibrate(plan: Plan, pool: WorkerPool, stage: Stage) -> None:
@@ -70,6 +55,10 @@ def _fit_stage(plan: Plan, pool: WorkerPool, stage: Stage) -> None:
         ranges = pool.map(None, partial(_training_range, plan, manifest), plan.gcm)
         counts = [len(member.times) for member in plan.gcm]
         write_fitted(folder, "extent", TrainingRange.merged(zip(ranges, counts, strict=True)))
+        if manifest.domain or manifest.bounds:
+            scales = summaries.read_whole(plan.gcm[0].store).scales
+            sizes = {key: np.array(astuple(scale)) for key, scale in scales.items()}
+            arrays_file(folder, "scales").write_arrays(sizes)
     elif manifest.calibrate and not arrays_file(folder, "levels").exists():
         wanted, made = pool.map(
             "full calibration, each level's variance", partial(_level_variance, plan), [True, False]
@@ -84,18 +73,12 @@ def _fit_stage(plan: Plan, pool: WorkerPool, stage: Stage) -> None:
             partial(_write_sample, plan, manifest, stage, samples),
             items,
         )
-        fit = partial(_fit, manifest.step1.harmonics, samples)
-        estimates = pool.map(f"{stage} calibration, fit", fit, center_chunks(manifest.points))
-        lat, lon = manifest.grid
-        width = NEIGHBORHOOD * ring_spacing(manifest.coarse_level) / manifest.resolution
-        average = on_grids([((len(lat), len(lon)), width, manifest.region.width == 360)])
-        write_fitted(folder, "calibration", Calibration.from_estimate(join(estimates), average))
+        fit_points(manifest, samples, pool, stage, folder)
 
 
-def _samples(plan: Plan, manifest: Manifest, stage: Stage) -> list[_Sample]:
+def _samples(plan: Plan, manifest: Manifest, stage: Stage) -> list[Sample]:
     """The reference's sample, then each GCM member's."""
     samples = []
-    variables = tuple(n for n in manifest.outputs if n != "wind_speed" or not manifest.winds)
     compared = sum(int(member.roles.both.sum()) for member in plan.gcm)
     for i, member in enumerate([plan.reference, *plan.gcm]):
         times = member.times
@@ -110,8 +93,10 @@ def _samples(plan: Plan, manifest: Manifest, stage: Stage) -> list[_Sample]:
         ends = np.cumsum([0, *(stop - start for start, stop in pieces)]).tolist()
         chosen = times[np.concatenate([np.arange(*piece) for piece in pieces])]
         location = plan.folder(stage) / "samples" / f"{i}.zarr"
+        kinds = ("trend", "raw") if i else ("cells",)
+        variables = (*manifest.synthesised, *(f"{k} {v}" for k in kinds for v in manifest.to_cells))
         store = WaveletStore(location, chosen, manifest.points, variables, tuple(pairwise(ends)))
-        samples.append(_Sample(member, pieces, store.as_stored()))
+        samples.append(Sample(member, pieces, store.as_stored()))
     return samples
 
 
@@ -153,26 +138,28 @@ def _write_sample(
     plan: Plan,
     manifest: Manifest,
     stage: Stage,
-    samples: list[_Sample],
+    samples: list[Sample],
     item: tuple[int, int],
     device: torch.device,
 ) -> None:
     predictor = open_predictor(plan.root, manifest, device)
     number, part = item
     member, (start, stop) = samples[number].member, samples[number].pieces[part]
+    gridder = predictor.gridder
     if number:
         stretch = predictor.debias(
             partial(member.store.read, slice(None)), member.times, start, stop, stage
         )
-        (fields,) = predictor.fields(stretch, stage, [(manifest.seed, _TRAINING_MEMBER + number)])
+        key = manifest.seed, _TRAINING_MEMBER + number
+        (levels,) = predictor.coefficients(stretch, stage, [key])
+        trend, own = gridder.uncalibrated(stretch.trend[..., stretch.keep]), manifest.to_cells
+        fields = [gridder.uncalibrated(levels)[..., stretch.keep] + trend]
+        require_finite(fields[0], stretch.times[stretch.keep])
+        if own:
+            fields += [trend[:, own], gridder.raw_fields(stretch.raw[..., stretch.keep])[:, own]]
     else:
         centers = len(plan.layout if stage == "full" else plan.layout.coarse)
-        fields = predictor.synthesis(member.store.read(slice(centers), start, stop))
-    samples[number].store.write_part(part, [fields])
-
-
-def _fit(
-    harmonics: int, samples: list[_Sample], points: slice, device: torch.device
-) -> CalibrationEstimate:
-    reference, *output = (sample.series(points) for sample in samples)
-    return CalibrationEstimate.fit(output, reference, harmonics)
+        fields = [gridder.uncalibrated(member.store.read(slice(centers), start, stop))]
+        cells = gridder.cells(plan.inputs.reference.select(slice(start, stop)))
+        fields.append(np.nan_to_num(cells, nan=HOLE))
+    samples[number].store.write_part(part, [np.concatenate(fields, axis=1)])

@@ -130,7 +130,10 @@ def storage(plan: Plan, trainings: list[Need]) -> dict[str, int]:
         4 * columns * rings * variables * (rings * variables + 45)
         for rings, columns in (layout.patches[level].shape for level in layout.fine_levels)
     )
-    fitted = 4 * (60 * variables * len(layout) + 160 * channels * manifest.points)
+    fitted = 4 * (
+        60 * variables * len(layout)
+        + (160 * channels + 300 * len(manifest.to_cells)) * manifest.points
+    )
     return {
         "wavelet stores": 4 * variables * (coarse + fine),
         "network weights": sum(one.weights for one in trainings),
@@ -182,7 +185,7 @@ def scratch(plan: Plan) -> int:
     sample = (
         sum(min(side, sample_steps(manifest)) for side in sides)
         * manifest.points
-        * len(manifest.outputs)
+        * (len(manifest.outputs) + 2 * len(manifest.to_cells))
     )
     return 4 * max(predictions, sample * manifest.calibrate)
 

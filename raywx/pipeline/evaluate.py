@@ -90,6 +90,11 @@ def gather(plan: Plan) -> EvaluationData:
             0,
             "The data is synthetic: it shows the method at work, not real weather.",
         )
+    if manifest.sites.cells.curvilinear:
+        notes.append(
+            "The output's grid is curvilinear. It is scored and drawn on a latitude-longitude "
+            "grid as fine, whose points take the values of their nearest cells."
+        )
     if reader.shortened:
         notes.append(
             f"Only the first {reader.max_steps} times of each data set are used, except for the "
@@ -123,7 +128,8 @@ class _FieldReader:
     def __init__(self, plan: Plan, predictor: Predictor) -> None:
         assert plan.inputs.reference_test
         self._plan, self._predictor, self._manifest = plan, predictor, predictor.manifest
-        self._test = plan.store(plan.inputs.reference_test, plan.layout)
+        self._test_reader = plan.inputs.reference_test
+        self._test = plan.store(self._test_reader, plan.layout)
         self.max_steps, self.shortened = max_steps(plan), False
 
     def _counts(self, lengths: list[int]) -> list[int]:
@@ -139,14 +145,18 @@ class _FieldReader:
 
         def generated(member: int, times: TimeAxis, start: int, stop: int) -> np.ndarray:
             # The first realisation, so that every method is scored on the same times.
-            return output.read(sources.index(member), output.product.places(times[start:stop]))
+            fields = output.read(sources.index(member), output.product.places(times[start:stop]))
+            if not self._manifest.sites.cells.curvilinear:
+                return fields
+            points = self._manifest.sites.on_axes(fields.reshape(*fields.shape[:2], -1).T)
+            return points.T.reshape(*fields.shape[:2], *map(len, self._manifest.grid))
 
-        tests = [gcm_source(self._manifest, reader, stage) for reader in plan.inputs.gcm_test]
+        tests = [gcm_source(self._predictor, reader, stage) for reader in plan.inputs.gcm_test]
         return WholeRecords(
             tests,
             [FieldSource(partial(generated, i, m.times), m.times) for i, m in enumerate(tests)],
-            reference_source(self._predictor, plan.reference.store, stage),
-            reference_source(self._predictor, self._test, stage),
+            reference_source(self._predictor, plan.reference.store, plan.inputs.reference, stage),
+            reference_source(self._predictor, self._test, self._test_reader, stage),
         )
 
     def _loaded(self, members: list[FieldSource]) -> list[Fields]:
@@ -156,7 +166,7 @@ class _FieldReader:
 
     def stage_fields(self, stage: Stage) -> StageFields:
         whole = self.whole_records(stage)
-        training = [gcm_source(self._manifest, reader, stage) for reader in self._plan.inputs.gcm]
+        training = [gcm_source(self._predictor, reader, stage) for reader in self._plan.inputs.gcm]
         return StageFields(
             gcm_train=self._loaded(training),
             gcm_test=self._loaded(whole.gcm),
@@ -180,7 +190,10 @@ class _FieldReader:
                 )
                 parts.append(
                     [
-                        on_grid(self._manifest, self._predictor.synthesis(r[..., start - first :]))
+                        on_grid(
+                            self._manifest,
+                            self._predictor.gridder.level_sum(r[..., start - first :]),
+                        )
                         for r in results
                     ]
                 )
@@ -191,7 +204,20 @@ class _FieldReader:
         ]
         mean, *ensemble = run(downscaler, [None, *keys])
         ridge = run(replace(downscaler, networks={}), [None])[0] if downscaler.ridges else None
-        return Step2Alone(ridge, mean, ensemble)
+        return Step2Alone(ridge, mean, ensemble, self._level_sums(count))
+
+    def _level_sums(self, count: int) -> tuple[Fields, Fields] | None:
+        """The test reference's coarse and full levels, if the stages are scored on its cells."""
+        manifest, gridder = self._manifest, self._predictor.gridder
+        if not manifest.to_cells:
+            return None
+
+        def summed(centers: int) -> Fields:
+            parts = (self._test.read(slice(centers), *part) for part in chunks(manifest, 0, count))
+            fields = [on_grid(manifest, gridder.level_sum(part)) for part in parts]
+            return Fields(np.concatenate(fields), self._test.times[:count])
+
+        return summed(len(manifest.layout.coarse)), summed(len(manifest.layout))
 
     def levels(self) -> list[WaveletLevel]:
         """Each wavelet level before the grid-point calibration, in the test reference's seasons."""

@@ -1,12 +1,15 @@
 """A config's data sets, opened and checked against each other before any work starts."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from raywx.config.schema import Config
 from raywx.config.sources import Source
+from raywx.data.bounds import Bound
+from raywx.data.coverage import Overlap, for_run, usual_maps
+from raywx.data.known_bounds import bounds_of
 from raywx.data.reader import MemberReader, match_reference, open_source, refuse_monthly
 from raywx.data.reader.formats import FileFinder, list_files
 from raywx.data.reader.quantities import RateError
@@ -14,6 +17,7 @@ from raywx.data.reader.units import canonical
 from raywx.data.split import Seasons, SplitMasks, split_gcm, split_reference
 from raywx.data.times import duration_label
 from raywx.errors import InputError, RaywxWarning
+from raywx.pipeline.extent import Extent, find_extent
 from raywx.store.outputs import common_axis
 
 
@@ -27,6 +31,8 @@ class Inputs:
     reference: MemberReader  # its training and validation times
     reference_roles: SplitMasks
     reference_test: MemberReader | None
+    extent: Extent
+    bounds: dict[str, Bound]
 
     @property
     def records(self) -> list[MemberReader]:
@@ -78,8 +84,18 @@ def open_inputs(config: Config, find_files: FileFinder = list_files) -> Inputs:
     gcm_roles = split_gcm(
         *axes, roles, first.name + (" and the other members" if train[1:] else "")
     )
+    overlap = Overlap.from_readers(first, known)
+    extent = find_extent(config, overlap)
+    bounds = bounds_of(reference, config.bounds, config.auto_bounds)
+    if extent.domain:
+        reference = replace(reference, usual=usual_maps(overlap.reference, extent.domain))
+    (reference,), fitting, test = (
+        [for_run(reader, extent.domain, bounds) for reader in readers]
+        for readers in ([reference], [*train, *validation], test)
+    )
     reference_test = reference.select(scored) if scored.any() else None
-    return Inputs([*train, *validation], gcm_roles, test, known, roles, reference_test)
+    known = reference.select(used)
+    return Inputs(fitting, gcm_roles, test, known, roles, reference_test, extent, bounds)
 
 
 def _open_sources(

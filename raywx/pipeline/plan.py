@@ -5,9 +5,10 @@ from functools import cached_property
 
 from raywx.config.loading import for_run
 from raywx.config.schema import Config
+from raywx.data.known_bounds import ordered_groups
 from raywx.data.reader import MemberReader
 from raywx.data.split import Seasons
-from raywx.errors import ConfigError, StorageError
+from raywx.errors import StorageError
 from raywx.evaluation import has_baselines
 from raywx.evaluation.points import check_points
 from raywx.inference.manifest import PARTS, Manifest
@@ -48,13 +49,7 @@ class Plan:
         sources = [config.reference.source, *gcm.train, *gcm.validation, *gcm.test]
         with headers.opening(sources, pool) as find_files:
             plan = cls(config, open_inputs(config, find_files), headers)
-        lat, lon = plan.region.grid(config.resolution)
-        if not len(lat) or not len(lon):
-            raise ConfigError(
-                "the region holds no multiple of output.resolution "
-                f"({config.resolution:g} degrees); widen it or lower the resolution"
-            )
-        check_points(config.evaluate.points, lat, lon)
+        check_points(config.evaluate.points, *plan.manifest().grid)
         for file in {
             Location.from_path(file) for reader in plan.inputs.records for file in reader.files
         }:
@@ -72,18 +67,23 @@ class Plan:
 
     @property
     def region(self) -> Region:
-        box = self.config.region
-        return Region.between(box.lat, box.lon) if box else Region()
+        return self.inputs.extent.region
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.config.coarse_level, self.config.fine_level, self.region)
+        config, domain = self.config, self.inputs.extent.domain
+        return Layout(config.coarse_level, config.fine_level, self.region, domain)
 
     def store(self, reader: MemberReader, layout: Layout) -> WaveletStore:
         """Where a member's coefficients are, or will be."""
-        region = vars(layout.region) if layout.fine_levels else None
+        region = vars(layout.region) if layout.fine_levels or layout.regional else None
         key = key_of(
-            reader.fingerprint, reader.units, layout.coarse_level, layout.fine_level, region
+            reader.fingerprint,
+            reader.units,
+            layout.coarse_level,
+            layout.fine_level,
+            region,
+            *self._reading(reader),
         )
         parts = reader.spans(chunk_steps(len(layout), len(self.config.variables)))
         location = self.root / "prepared" / f"{key}.zarr"
@@ -91,6 +91,12 @@ class Plan:
         return WaveletStore(
             location, reader.times, len(layout), variables, tuple(parts)
         ).as_stored()
+
+    def _reading(self, reader: MemberReader) -> list[object]:
+        """What else a member's coefficients depend on. For a plain global run, nothing."""
+        found: list[object] = [reader.powers] if reader.powers else []
+        found += [reader.domain.digest] if reader.domain else []
+        return found + ([self.inputs.reference.fingerprint] if reader.usual else [])
 
     @cached_property
     def gcm(self) -> list[Member]:
@@ -112,6 +118,7 @@ class Plan:
             config.coarse_level,
             vars(self.region),
             config.seed,
+            *self._reading(inputs.reference),
         )
         gcm = [
             (r.fingerprint, bool(roles.train.any()))
@@ -121,7 +128,11 @@ class Plan:
             "step1": key_of(common, gcm, config.step1.model_dump()),
             "step2": key_of(common, config.fine_level, config.step2.model_dump()),
         }
-        keys["debiased"] = key_of(keys["step1"], config.resolution, output.winds, output.calibrate)
+        sites, bounds = inputs.extent.sites, {name: vars(b) for name, b in inputs.bounds.items()}
+        finish = filter(None, [sites and (output.grid, sites.digest), bounds, self._ordered])
+        keys["debiased"] = key_of(
+            keys["step1"], config.resolution, output.winds, output.calibrate, *finish
+        )
         keys |= dict.fromkeys(
             ("levels", "full", "model.json"), key_of(keys["debiased"], keys["step2"])
         )
@@ -132,6 +143,10 @@ class Plan:
         baselines = config.evaluate.baselines and has_baselines()
         scored = key_of(keys["output/full.zarr"], truth, config.evaluate.model_dump(), baselines)
         return keys | {"scores.json": scored, "report.html": scored}
+
+    @property
+    def _ordered(self) -> list[list[str]]:
+        return ordered_groups(self.inputs.reference.units) if self.config.auto_bounds else []
 
     def part(self, name: str) -> str:
         """The folder of one of PARTS, from the run's root."""
@@ -160,5 +175,10 @@ class Plan:
             step1=config.step1,
             step2=config.step2,
             gcm=self.inputs.gcm[0].conventions,
+            domain=self.inputs.extent.domain,
+            output_sites=self.inputs.extent.sites,
+            on_reference=config.output.grid == "reference",
+            bounds=self.inputs.bounds,
+            ordered=self._ordered,
             parts={name: self.part(name) for name in PARTS[: PARTS.index(through) + 1]},
         )

@@ -59,7 +59,7 @@ class Grid:
             )
         if len(np.unique(lat)) < len(lat):
             raise ValueError("a latitude occurs twice; keep one row for each")
-        columns = _distinct_columns(lon)
+        columns = distinct_columns(lon)
         if len(lat) < 2 or len(columns) < 3:
             raise RegionalGridError(
                 f"the grid has only {len(lat)} x {len(columns)} points; give global fields"
@@ -94,7 +94,7 @@ def gaussian_latitudes(count: int) -> np.ndarray:
     return lat
 
 
-def _distinct_columns(lon: np.ndarray) -> np.ndarray:
+def distinct_columns(lon: np.ndarray) -> np.ndarray:
     """The first position of each meridian, eastwards from longitude 0."""
     if len(lon) < 2:
         return np.arange(len(lon))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -37,6 +38,28 @@ class Region:
 
         lon = multiples(self.west, self.west + self.width)
         return multiples(self.south, self.north), lon[lon < lon[:1].sum() + 360 - 1e-6]
+
+    def widened(self, degrees: float) -> "Region":
+        """The box that holds every point within `degrees` of this one."""
+        south, north = float(max(self.south - degrees, -90)), float(min(self.north + degrees, 90))
+        poleward = max(abs(self.south), abs(self.north))
+        ratio = np.sin(np.radians(min(degrees, 90))) / np.cos(np.radians(poleward))
+        margin = float(np.degrees(np.arcsin(ratio))) if ratio < 1 else 180
+        if self.width + 2 * margin >= 360:
+            return Region(south, north)
+        return Region(south, north, float(self.west - margin), float(self.width + 2 * margin))
+
+    def holds(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        """Which points lie in the box, or on its edge to within rounding."""
+        slack = 1e-4
+        east = (lon - self.west + slack) % 360 - slack
+        return (
+            (lat >= self.south - slack) & (lat <= self.north + slack) & (east <= self.width + slack)
+        )
+
+    def __str__(self) -> str:
+        east = self.west + self.width
+        return f"lat {self.south:.4g} to {self.north:.4g}, lon {self.west:.4g} to {east:.4g}"
 
     def distance(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         """Degrees along the sphere from each point to the box; 0 inside it."""
@@ -111,17 +134,29 @@ class Patch:
         return len(self.rings) * len(self.columns)
 
 
+class Coverage(Protocol):
+    """Where a regional run has data."""
+
+    def distance(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        """Degrees from each point to the nearest data."""
+
+
 @dataclass(frozen=True)
 class Layout:
     """All centers of a run on one axis: coarse levels over the globe, fine ones over the region.
 
-    In a `regional` run the data does not cover the globe, and the coarse levels are cut too.
+    A regional run has a `coverage`, and its coarse levels are cut to the region too. That also
+    keeps centers far from any data, such as over the sea, out of the training.
     """
 
     coarse_level: int
     fine_level: int
     region: Region = Region()
-    regional: bool = False
+    coverage: Coverage | None = None
+
+    @property
+    def regional(self) -> bool:
+        return self.coverage is not None
 
     @cached_property
     def patches(self) -> dict[int, Patch]:
@@ -168,6 +203,8 @@ class Layout:
         spacings = np.array([ring_spacing(j) for j in range(self.fine_level + 1)])[self.level]
         # The minimum gives a region smaller than a cell the centers around it.
         close = self.region.distance(self.lat, self.lon) <= max(halo, 0.75) * spacings
+        if self.coverage:
+            close &= self.coverage.distance(self.lat, self.lon) <= max(halo, 1.5) * spacings
         return np.flatnonzero(close & (self.level >= levels.start) & (self.level < levels.stop))
 
     def describe(self, center: int) -> str:

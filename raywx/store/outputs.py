@@ -18,9 +18,9 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from raywx.data.times import TimeAxis
 from raywx.errors import InputError
+from raywx.sphere.sites import Sites
 from raywx.store.storage import Location
 
-DIMENSIONS = ("member", "time", "lat", "lon")
 Attributes = dict[str, Any]
 
 
@@ -43,47 +43,71 @@ class Product:
     """An output's coordinates, attributes and chunking: everything but its values."""
 
     times: TimeAxis
-    lat: np.ndarray
-    lon: np.ndarray
+    sites: Sites
     members: Sequence[tuple[int, int | None]]  # (the GCM's member, the seed of the noise)
     variables: dict[str, Attributes]
     attributes: Attributes
     chunk_steps: int
 
     @property
+    def dimensions(self) -> tuple[str, ...]:
+        return "member", "time", *self.sites.cells.dimensions
+
+    @property
+    def rows(self) -> slice:
+        """Takes the grid's rows to the stored order, and back."""
+        return slice(None, None, -1 if self.sites.southward else 1)
+
+    @property
     def shape(self) -> tuple[int, int, int, int]:
-        return len(self.members), len(self.times), len(self.lat), len(self.lon)
+        return len(self.members), len(self.times), *self.sites.cells.shape
 
     @property
     def chunks(self) -> tuple[int, int, int, int]:
-        return 1, min(self.chunk_steps, len(self.times)), len(self.lat), len(self.lon)
+        return 1, min(self.chunk_steps, len(self.times)), *self.sites.cells.shape
 
-    def coordinates(self) -> dict[str, tuple[str, np.ndarray, Attributes]]:
-        """Each coordinate's (dimension, values, attributes), by name."""
+    def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray, Attributes]]:
+        """Each coordinate's (dimensions, values, attributes), by name."""
         time, encoding = self.times.to_cf()
         sources, seeds = zip(*self.members, strict=True)
+        member = ("member",)
         coordinates = {
-            "member": ("member", np.arange(len(self.members)), {"standard_name": "realization"}),
-            "time": ("time", time, {"standard_name": "time", "axis": "T", **encoding}),
-            "lat": (
-                "lat",
-                self.lat,
-                {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
-            ),
-            "lon": (
-                "lon",
-                self.lon,
-                {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
-            ),
-            "gcm_member": ("member", np.array(sources), {"long_name": "member of the GCM"}),
+            "member": (member, np.arange(len(self.members)), {"standard_name": "realization"}),
+            "time": (("time",), time, {"standard_name": "time", "axis": "T", **encoding}),
+            **self._horizontal(),
+            "gcm_member": (member, np.array(sources), {"long_name": "member of the GCM"}),
         }
         if seeds[0] is not None:
-            coordinates["seed"] = ("member", np.array(seeds), {"long_name": "seed of the noise"})
+            coordinates["seed"] = (member, np.array(seeds), {"long_name": "seed of the noise"})
         return coordinates
 
+    def _horizontal(self) -> dict[str, tuple[tuple[str, ...], np.ndarray, Attributes]]:
+        cells = self.sites.cells
+        lat = {"standard_name": "latitude", "units": "degrees_north"}
+        lon = {"standard_name": "longitude", "units": "degrees_east"}
+        found: dict[str, tuple[tuple[str, ...], np.ndarray, Attributes]]
+        if cells.curvilinear:
+            found = {name: ((name,), *axis) for name, axis in cells.axes.items()}
+            # A rotated grid may have given the short names to its own axes.
+            names = ("latitude", "longitude") if "lat" in cells.dimensions else ("lat", "lon")
+            found[names[0]] = cells.dimensions, cells.lat, lat
+            found[names[1]] = cells.dimensions, cells.lon, lon
+        else:
+            found = {
+                "lat": (("lat",), cells.lat[self.rows], lat | {"axis": "Y"}),
+                "lon": (("lon",), cells.lon, lon | {"axis": "X"}),
+            }
+        return found | {name: ((), np.array(0, "i4"), a) for name, a in cells.mapping.items()}
+
+    def described(self, name: str) -> Attributes:
+        """A variable's attributes, with its grid mapping."""
+        mapping = next(iter(self.sites.cells.mapping), None)
+        return self.variables[name] | ({"grid_mapping": mapping} if mapping else {})
+
     def stored_attributes(self, name: str) -> Attributes:
-        extra = [key for key in self.coordinates() if key not in DIMENSIONS]
-        return {**self.variables[name], "coordinates": " ".join(extra)}
+        others = *self.dimensions, *self.sites.cells.mapping
+        extra = [key for key in self.coordinates() if key not in others]
+        return {**self.described(name), "coordinates": " ".join(extra)}
 
     def places(self, member: TimeAxis) -> np.ndarray:
         """Where a member's times lie on the output's axis."""
@@ -103,7 +127,7 @@ class Product:
             (fields.shape[1], steps.stop - steps.start, len(fields)), np.nan, np.float32
         )
         block[:, places - steps.start] = fields.transpose(1, 2, 0)
-        return steps, block.reshape(*block.shape[:2], len(self.lat), len(self.lon))
+        return steps, block.reshape(*block.shape[:2], *self.sites.cells.shape)[:, :, self.rows]
 
 
 @dataclass(frozen=True)
@@ -116,15 +140,15 @@ class ZarrOutput:
     def create(self) -> None:
         product = self.product
         with self.location.reaching("write"):
-            for name, (dimension, values, attributes) in product.coordinates().items():
-                array = self._create(name, values.shape, values.dtype, (dimension,), attributes)
-                array[:] = values
+            for name, (dimensions, values, attributes) in product.coordinates().items():
+                array = self._create(name, values.shape, values.dtype, dimensions, attributes)
+                array[...] = values
             for name in product.variables:
                 self._create(
                     name,
                     product.shape,
                     "float32",
-                    DIMENSIONS,
+                    product.dimensions,
                     product.stored_attributes(name),
                     chunks=product.chunks,
                     compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
@@ -179,8 +203,13 @@ class ZarrOutput:
 
     def read(self, member: int, places: np.ndarray) -> np.ndarray:
         """(time, variable, lat, lon) at the positions `places` of the time axis."""
-        arrays = [self.location / name for name in self.product.variables]
-        return np.stack([a.read_zarr((member, places), self.location) for a in arrays], axis=1)
+        product, sites = self.product, self.product.sites
+        masks = sites.valid(list(product.variables)).T.reshape(-1, *sites.cells.shape)
+        fields = [
+            (self.location / name).read_zarr((member, places), self.location, mask[product.rows])
+            for name, mask in zip(product.variables, masks, strict=True)
+        ]
+        return np.stack(fields, axis=1)[:, :, product.rows]
 
 
 class NetcdfOutput:
@@ -199,15 +228,19 @@ class NetcdfOutput:
         with self.location.reaching("write"):
             os.makedirs(folder, exist_ok=True)
             self._file = netCDF4.Dataset(self._draft, "w")
-        for name, size in zip(DIMENSIONS, self.product.shape, strict=True):
+        for name, size in zip(self.product.dimensions, self.product.shape, strict=True):
             self._file.createDimension(name, size)
-        for name, (dimension, values, attributes) in self.product.coordinates().items():
-            coordinate = self._file.createVariable(name, values.dtype, (dimension,))
+        for name, (dimensions, values, attributes) in self.product.coordinates().items():
+            coordinate = self._file.createVariable(name, values.dtype, dimensions)
             coordinate.setncatts(attributes)
-            coordinate[:] = values
+            coordinate[...] = values
         for name in self.product.variables:
             variable = self._file.createVariable(
-                name, "f4", DIMENSIONS, chunksizes=self.product.chunks, fill_value=np.nan
+                name,
+                "f4",
+                self.product.dimensions,
+                chunksizes=self.product.chunks,
+                fill_value=np.nan,
             )
             variable.setncatts(self.product.stored_attributes(name))
 
@@ -251,14 +284,12 @@ class MemoryOutput:
         product = self.product
         coordinates = product.coordinates()
         coordinates["time"] = (
-            "time",
+            ("time",),
             product.times.to_xarray(),
             {"standard_name": "time", "axis": "T"},
         )
         variables = {
-            name: (DIMENSIONS, values, described)
-            for (name, described), values in zip(
-                product.variables.items(), self._values, strict=True
-            )
+            name: (product.dimensions, values, product.described(name))
+            for name, values in zip(product.variables, self._values, strict=True)
         }
         self.dataset = xr.Dataset(variables, coordinates, {**product.attributes, **attributes})

@@ -202,10 +202,13 @@ class Location:
             return zarr.storage.LocalStore(self.url)
         return zarr.storage.FsspecStore.from_url(self.url, storage_options=self._options)
 
-    def read_zarr(self, index: tuple[Any, ...], remade: "Location") -> np.ndarray:
+    def read_zarr(
+        self, index: tuple[Any, ...], remade: "Location", valid: np.ndarray | bool = True
+    ) -> np.ndarray:
         """Read `index` of the Zarr array here, which belongs to the store `remade`.
 
-        The array's fill value must be NaN, so that a missing chunk is detected.
+        The array's fill value must be NaN, so that a missing chunk is detected. Only where
+        `valid`, which broadcasts to the result, is false may a value be NaN.
         """
         import zarr
 
@@ -215,7 +218,7 @@ class Location:
                 values = np.asarray(array.oindex[index])
             except (ValueError, RuntimeError):  # a failed checksum, or missing metadata
                 values = np.array(np.nan)
-        if not np.isfinite(values).all():
+        if (~np.isfinite(values) & valid).any():
             raise self.lost_chunk(remade)
         return values
 

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from raywx.data.boxes import box_coefficients
 from raywx.data.plausibility import ValueScreen
 from raywx.data.reader import MemberReader
 from raywx.sphere.regions import Layout
@@ -17,6 +18,8 @@ def coefficients(
     reader: MemberReader, layout: Layout, first: int = 0, screen: ValueScreen | None = None
 ) -> Iterator[np.ndarray]:
     """Consecutive batches (center, variable, time) of the member's times from `first` on."""
+    if reader.domain:
+        return box_coefficients(reader, layout, first, screen)
     batches = reader.harmonics(first, len(reader.times), 2**layout.fine_level, screen)
     return map(layout.sample, batches)
 

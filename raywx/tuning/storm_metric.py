@@ -106,7 +106,7 @@ def storm_error(plan: Plan, device: torch.device) -> float:
     """
     manifest, reference = plan.manifest(), plan.reference
     predictor = open_predictor(plan.root, manifest, device)
-    observed = reference_source(predictor, reference.store, "full")
+    observed = reference_source(predictor, reference.store, plan.inputs.reference, "full")
     most = _SAMPLE_VALUES // (manifest.points * len(manifest.outputs))
     ranges = spread(reference.times, reference.roles.train, _SAMPLE_STRETCH, max(most, 1))
     sample = Fields(

@@ -17,7 +17,12 @@ SPARSE = {
     "reference": {"source": "/reference.nc", "train": 2001},
 }
 # Keys that 0.1.0 did not have, each with the value that gives that version's behaviour.
-ADDED_SINCE_0_1_0 = {"defaults": "0.1.0", "reference.aggregate": False, "tune.metric": "validation"}
+ADDED_SINCE_0_1_0 = {
+    "defaults": "0.1.0",
+    "reference.aggregate": False,
+    "tune.metric": "validation",
+    "auto_bounds": False,
+}
 
 
 def sparse(*overrides):

@@ -87,10 +87,9 @@ def test_an_event_is_a_sum_over_its_window(catalogue):
 
 def test_the_thresholds_are_those_of_the_references_sums(catalogue):
     source = Path(catalogue.attrs["sources"][0]["name"]).with_name("gcm-2.nc")
-    frame, truth, found = raywx.WaveletFrame(3), xr.load_dataarray(source), catalogue.reference
-    fields = frame.synthesize(
-        frame.analyze(truth.values, truth.lat, truth.lon), found.lat, found.lon
-    )
+    truth, found = xr.load_dataarray(source), catalogue.reference
+    apart = np.abs((truth.lon.values - found.lon.values[:, None] + 180) % 360 - 180)
+    fields = truth.sel(lat=found.lat, method="nearest").values[..., apart.argmin(axis=1)]
     sums = 86400 * (fields[:-2] + fields[1:-1] + fields[2:])
     expected = np.where(SEA, np.nan, np.quantile(sums, 0.98, axis=0))
     np.testing.assert_allclose(found.threshold, expected, rtol=0.02)

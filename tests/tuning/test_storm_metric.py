@@ -59,7 +59,9 @@ def test_too_strong_a_model_scores_worse(data, finished, short_years, monkeypatc
     for factor in (1, 1.3, 2):
 
         def truth_times_factor(predictor, store, key, factor=factor):
-            truth = storm_metric.reference_source(predictor, plan.reference.store, "full")
+            truth = storm_metric.reference_source(
+                predictor, plan.reference.store, plan.inputs.reference, "full"
+            )
             scaled = type(truth)(lambda *times: factor * truth.read(*times), truth.times)
             return mock.Mock(at=lambda _: scaled.at(plan.reference.roles.validation))
 

@@ -63,9 +63,12 @@ class FieldBatch:
     spread: np.ndarray
 
     @classmethod
-    def from_stored(cls, piece: Piece, times: TimeAxis, stored: np.ndarray) -> "FieldBatch":
+    def from_stored(
+        cls, piece: Piece, times: TimeAxis, stored: np.ndarray, cells: np.ndarray | None = None
+    ) -> "FieldBatch":
+        """`cells` are the flat indices to sample. The default is spread over the globe."""
         numbers = piece.packing.signed(stored)
-        points = np.divmod(_sample_points(piece.grid), piece.grid.shape[1])
+        points = np.divmod(_sample_points(piece.grid) if cells is None else cells, stored.shape[2])
         first, second, sample = (
             np.asarray(piece.packing.unpack(values), np.float64)
             for values in (numbers.min((1, 2)), numbers.max((1, 2)), numbers[:, *points])
@@ -87,19 +90,24 @@ class FieldBatch:
 
 def field_faults(fields: FieldBatch, variable: str, quantity: PhysicalQuantity) -> Iterator[Fault]:
     """The fill values and impossible values in some fields."""
-    for upper in (False, True):
-        for i in _suspects(fields, upper, quantity)[:_SUSPECTS]:
-            yield from _isolated_extreme(fields, i, upper, variable, quantity)
+    yield from fill_values(fields, variable, quantity)
     if quantity.name in (WIND.name, ROTATION.name):
         yield from _calm_patch(fields, variable)
     if quantity.name == WIND.name:
         yield from _speed_as_component(fields, variable)
     if quantity.intermittent:
-        yield from _running_sum(fields, variable)
-    yield from _beyond_limits(fields, variable, quantity)
+        yield from running_sum(fields, variable)
+    yield from beyond_limits(fields, variable, quantity)
 
 
-def _is_fill_value(fields: FieldBatch, values: np.ndarray) -> np.ndarray:
+def fill_values(fields: FieldBatch, variable: str, quantity: PhysicalQuantity) -> Iterator[Fault]:
+    """The extremes that stand far apart from the rest of their fields."""
+    for upper in (False, True):
+        for i in _suspects(fields, upper, quantity)[:_SUSPECTS]:
+            yield from _isolated_extreme(fields, i, upper, variable, quantity)
+
+
+def is_fill_value(fields: FieldBatch, values: np.ndarray) -> np.ndarray:
     """Which physical values are stored as, or stand for, a usual fill value."""
     packing = fields.piece.packing
     numbers = (values - packing.offset) / (packing.scale or 1)
@@ -115,7 +123,7 @@ def _is_fill_value(fields: FieldBatch, values: np.ndarray) -> np.ndarray:
 def _suspects(fields: FieldBatch, upper: bool, quantity: PhysicalQuantity) -> np.ndarray:
     """The fields whose extreme stands apart from the sample, the likeliest fill values first."""
     extreme = fields.high if upper else fields.low
-    usual_fill = _is_fill_value(fields, extreme)
+    usual_fill = is_fill_value(fields, extreme)
     far = np.abs(extreme - fields.mean) > 12 * fields.spread
     # A patch that reaches the sample inflates its spread, so that it is not far.
     sampled = (fields.sample == extreme[:, None]).any(axis=1)
@@ -146,7 +154,7 @@ def _isolated_extreme(
     # Rain and the like have single cells far above all others, and many at zero.
     skewed = quantity.intermittent or abs(fields.low[i]) < 0.01 * np.ptp(rest)
     start = f"{fields.where(i)} is {number:g} in {count} cell(s), far from all its other values"
-    if _is_fill_value(fields, np.array([value]))[0]:
+    if is_fill_value(fields, np.array([value]))[0]:
         if number == 0 or value == 0:
             sparse = quantity.intermittent or 2 * count > values.size
             found, certain = gap > 0.5 and not sparse, gap > 3
@@ -198,7 +206,7 @@ def _speed_as_component(fields: FieldBatch, variable: str) -> Iterator[Fault]:
         yield Fault("speed", variable, text, False)
 
 
-def _running_sum(fields: FieldBatch, variable: str) -> Iterator[Fault]:
+def running_sum(fields: FieldBatch, variable: str) -> Iterator[Fault]:
     """Find precipitation that mostly grows everywhere at once, as in ERA5-Land and forecasts."""
     steps = np.diff(fields.sample, axis=0)
     grows = (steps >= 0).all(axis=1) & (np.count_nonzero(steps, axis=1) > 30)
@@ -210,9 +218,7 @@ def _running_sum(fields: FieldBatch, variable: str) -> Iterator[Fault]:
         yield Fault("running", variable, text, False)
 
 
-def _beyond_limits(
-    fields: FieldBatch, variable: str, quantity: PhysicalQuantity
-) -> Iterator[Fault]:
+def beyond_limits(fields: FieldBatch, variable: str, quantity: PhysicalQuantity) -> Iterator[Fault]:
     for (least, most), certain in ((quantity.possible, True), (quantity.usual, False)):
         beyond = np.flatnonzero((fields.low < least) | (fields.high > most))
         if quantity.positive and len(beyond):

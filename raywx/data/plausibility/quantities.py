@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from math import inf
 
+from raywx.data import known_bounds
 from raywx.data.reader import MemberReader, names
 from raywx.data.reader.survey import FROM_WINDS, WINDS
 from raywx.data.reader.units import conversion
@@ -57,7 +58,6 @@ _RAIN_RATE = PhysicalQuantity(
     factors=(6, 24, 100, 1000, 3600, 21600, 86400, 3.6e6, 8.64e7),
     typical=3e-5,
 )
-_RAIN = r"pr|prc|prsn|tp|cp|lsp|mtpr|prate|prec[tcl]?|.*(precip|rain|snowfall).*"
 _HEIGHT = PhysicalQuantity("geopotential", "m", factors=(9.80665, *_DECADES[1:]), typical=3500)
 # A variable is the first quantity here that fits both one of its names and its units.
 _BY_NAME = [
@@ -65,11 +65,11 @@ _BY_NAME = [
      r"|ta?\d+|trefht|(?!.*potential).*temperature", TEMPERATURE),
     (r"ps|sp|psl|msl|slp|mslp|prmsl|.*(surface|sea_level).*pressure|air_pressure_at.*sea_level",
      PRESSURE),
-    (r"sfcwind(max)?|si10|ws\d*|wspd|.*(wind_?speed|gust).*", SPEED),
+    (known_bounds.SPEED, SPEED),
     (r"[uv]a?_?\d+m?|[uv]bot", WIND),
     (r"prsn|.*snowfall.*", replace(_RAIN_RATE, typical=None)),
-    (_RAIN, _RAIN_RATE),
-    (_RAIN, replace(_RAIN_RATE, units="m", usual=(-0.004, 2.5), possible=(-0.02, 10),
+    (known_bounds.RAIN, _RAIN_RATE),
+    (known_bounds.RAIN, replace(_RAIN_RATE, units="m", usual=(-0.004, 2.5), possible=(-0.02, 10),
                     typical=None)),
     (r"q|q2m?|huss?|shum|.*specific_humidity",
      PhysicalQuantity("specific humidity", "1", (-0.003, 0.08), (-0.05, 1), positive=True)),
@@ -82,14 +82,8 @@ def identify(reader: MemberReader, key: str) -> PhysicalQuantity:
     """The quantity of a variable or a stream, with its limits in the reader's units."""
     if key in WINDS:
         return WIND
-    attrs, units = reader.variable_attrs.get(key, {}), reader.units[key]
-    stored = (
-        [piece.variable for piece in reader.streams[key].pieces[:1]]
-        if key in reader.streams
-        else []
-    )
-    labels = [label.lower() for label in (key, *stored, attrs.get("standard_name", ""))]
-    if re.search("anomal|differen|tendenc|perturb", " ".join([*labels, *attrs.values()]).lower()):
+    units, labels = reader.units[key], reader.labels(key)
+    if reader.is_relative(key):
         return PhysicalQuantity(units=units)
     fitting = [q for pattern, q in _BY_NAME if any(re.fullmatch(pattern, x) for x in labels)]
     if any(map(names.is_component, labels)):

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from raywx.data.plausibility.boxes import box_summary
 from raywx.data.plausibility.faults import Fault, distinct, judge
 from raywx.data.plausibility.fields import FieldBatch
 from raywx.data.plausibility.orientation import orientation_faults
@@ -54,12 +55,21 @@ class ValueScreen:
 
     def read(self, part: MemberReader) -> Iterator[int]:
         """Read some of the member's times for these checks alone. Yields each batch's length."""
+        if part.domain:
+            batches = (next(iter(batch.values())) for batch in part.fields(self))
+            return (sum(len(fields) for _, fields in runs) for runs in batches)
         return map(len, part.harmonics(0, len(part.times), 2**self._level, self))
 
     def see_fields(self, key: str, piece: Piece, times: TimeAxis, stored: np.ndarray) -> None:
+        quantity = self._quantities[key]
+        if self.reader.domain:
+            self.summary += box_summary(key, piece, times, stored, self.reader.domain, quantity)
+            return
         fields, variable = FieldBatch.from_stored(piece, times, stored), key.removeprefix("wind:")
+        # The harmonics of such a variable are not in its units, so its sample gives its size.
+        moments = {key: Moments.from_sample(fields.sample)} if key in self.reader.powers else {}
         self.summary += Summary(
-            {key: StreamSummary.from_fields(fields, variable, self._quantities[key])}
+            {key: StreamSummary.from_fields(fields, variable, quantity)}, moments
         )
 
     def see_harmonics(self, batch: np.ndarray) -> None:
@@ -68,6 +78,8 @@ class ValueScreen:
         spreads = np.sqrt((large.real**2 + large.imag**2) @ _power_weights(self._level))
         moments = {}
         for i, variable in enumerate(self.reader.units):
+            if variable in self.reader.powers:
+                continue
             mean, spread = means[:, i], spreads[:, i]
             kept = spread > 1e-9 * np.abs(mean)
             sums = float(mean[kept].sum()), float(np.log(spread[kept]).sum())
@@ -130,13 +142,13 @@ class ValueScreen:
             quantity = self._compared_quantity(variable, baseline)
             derived = variable not in self.reader.streams
             if found := mismatch(scale, baseline.scales[variable], quantity, baseline.same_model):
-                times = self.reader.times
+                times, name = self.reader.times, variable.removeprefix("wind:")
                 text = (
-                    f"{self.reader.name}: {variable} from {times.label(0)} to "
+                    f"{self.reader.name}: {name} from {times.label(0)} to "
                     f"{times.label(len(times) - 1)} {found.words} {baseline.name}; "
                     f"{self._advice(variable, quantity, found.fix)}, or else check {baseline.name}"
                 )
-                yield Fault("mismatch", "u" if derived else variable, text, found.certain)
+                yield Fault("mismatch", "u" if derived else name, text, found.certain)
 
     def _advice(
         self, variable: str, quantity: PhysicalQuantity, fix: tuple[float, float] | None

@@ -91,6 +91,24 @@ class StreamSummary:
             faults=distinct(faults),
         )
 
+    @classmethod
+    def from_box(
+        cls, fields: FieldBatch, variable: str, quantity: PhysicalQuantity, faults: list[Fault]
+    ) -> "StreamSummary":
+        """The summary of a box, in which neither uniform fields nor jumps are faults."""
+        dry = quantity.intermittent and not fields.high.any()
+        return cls(
+            variable=variable,
+            quantity=replace(quantity, usual=(0, 0), possible=(0, 0)),
+            count=len(fields.low),
+            repeats=_repeats(fields),
+            edges=None,
+            has_zeros=True,
+            zero=(fields.where(0), 0) if dry else None,
+            uniform=None,
+            faults=faults,
+        )
+
     def __add__(self, later: "StreamSummary") -> "StreamSummary":
         faults, edges = self.faults + later.faults, self.edges or later.edges
         if self.edges and later.edges:
@@ -181,6 +199,14 @@ class Moments:
     mean: float = 0.0
     log_spread: float = 0.0
     pattern: tuple[float, ...] = ()
+
+    @classmethod
+    def from_sample(cls, sample: np.ndarray) -> "Moments":
+        """From values (time, point) at all scales. The spread includes the changes in time."""
+        if not (spread := sample.std()):
+            return cls()
+        count = len(sample)
+        return cls(count, count * float(sample.mean()), count * float(np.log(spread)))
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(

@@ -1,5 +1,6 @@
 """What each dimension of one array in one file stands for."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -8,11 +9,13 @@ import numpy as np
 from raywx.data.reader import names
 from raywx.data.reader.addresses import DAMAGED
 from raywx.data.reader.cells import TimeCell
+from raywx.data.reader.curvilinear import curvilinear_cells, degrees_of, grid_mapping
 from raywx.data.reader.files import Contents, File, Variable, plain
 from raywx.data.reader.packing import coordinate_values
 from raywx.data.reader.time_coordinates import TimeCoordinate, long_dimensions
 from raywx.data.reader.vertical import VerticalLevel, levels_of
 from raywx.errors import InputError
+from raywx.sphere.cells import Cells
 from raywx.sphere.grids import Grid, RegionalGridError
 
 
@@ -69,53 +72,73 @@ class Axes:
         return next(((dim, c) for dim, c in found if dim is None), (None, None))
 
     @cached_property
-    def _horizontal(self) -> tuple[Variable, Variable]:
+    def _horizontal(self) -> tuple[Variable, Variable] | Cells:
+        """The two axes of a latitude-longitude grid, or the cells of a curvilinear one."""
         name = self.variable.name
         if self.variable.fault:
             raise self.error(f"{name} {self.variable.fault}")
         lat, lon = self._along("lat"), self._along("lon")
-        if lat and lon and not (lat[0].dims and lon[0].dims):
-            raise self.error(
-                f"{name} is regional, on one latitude or longitude; give global fields"
-            )
-        if lat and lon and self._dimension(lat[0]) != self._dimension(lon[0]):
+        on_axes = bool(lat and lon and lat[0].dims and lon[0].dims)
+        # A rotated grid's axes may be called lat and lon, and be known only by its grid mapping.
+        if on_axes and self._dimension(lat[0]) != self._dimension(lon[0]):
+            if "grid_north_pole_latitude" in str(grid_mapping(self.contents, self.variable)):
+                return self._curvilinear() or (lat[0], lon[0])
             return lat[0], lon[0]
+        if cells := self._curvilinear():
+            return cells
+        if lat and lon and not on_axes:
+            raise self.error(f"{name} is on one latitude or longitude; give at least 2 x 2 cells")
         others = self.contents.variables.values()
-        if (lat and lon) or any(len(v.dims) > 1 and names.axis_of(v) == "lat" for v in others):
+        if on_axes or any(len(v.dims) > 1 and names.axis_of(v) == "lat" for v in others):
             raise self.error(
-                f"{name} is on a curvilinear or unstructured grid; regrid it to a global grid "
-                "with one-dimensional latitude and longitude"
+                f"{name} is on an unstructured grid, or lacks coordinates of its own; regrid it "
+                "to rows and columns, with a latitude and a longitude for each cell"
             )
         raise self.error(
             f"{name} has no latitude and longitude coordinates among its dimensions "
-            f"({', '.join(self.variable.dims)}); give them the units degrees_north and degrees_east"
+            f"({', '.join(self.variable.dims)}); give them the units degrees_north and "
+            "degrees_east, or on a projected grid add both as two-dimensional coordinates"
         )
+
+    def _curvilinear(self) -> Cells | None:
+        try:
+            return curvilinear_cells(self.contents, self.variable)
+        except ValueError as error:
+            raise self.error(str(error)) from error
 
     @property
     def horizontal_dimensions(self) -> tuple[str | None, ...]:
+        if isinstance(self._horizontal, Cells):
+            return self._horizontal.dimensions
         return tuple(self._dimension(coordinate) for coordinate in self._horizontal)
 
-    def grid(self, level: int) -> Grid:
-        """The grid, which must resolve the wavelet level."""
-        lat, lon = (
-            coordinate_values(self.contents, c)
-            * (180 / np.pi if c.text("units").startswith("rad") else 1)
-            for c in self._horizontal
-        )
+    @cached_property
+    def cells(self) -> Cells:
+        if isinstance(self._horizontal, Cells):
+            return _shared(self._horizontal)
+        lat, lon = (degrees_of(self.contents, c) for c in self._horizontal)
+        return _shared(Cells(lat, lon, mapping=grid_mapping(self.contents, self.variable)))
+
+    def grid(self, level: int) -> Grid | Cells:
+        """The global grid, or else the cells. They must resolve the wavelet level."""
         try:
-            grid = _recognise(lat.tobytes(), lon.tobytes())
+            grid = _recognise(self.cells)
         except ValueError as error:
-            if isinstance(error, RegionalGridError) and "raywx_stage" in self.contents.attrs:
-                raise self.error(
-                    "is raywx's own output, and regional; pass the global GCM run itself"
-                ) from error
             raise self.error(str(error)) from error
+        if isinstance(grid, Cells) and "raywx_stage" in self.contents.attrs:
+            raise self.error(
+                "is raywx's own output, and would be corrected twice; pass the GCM run itself"
+            )
         if grid.band_limit < 2**level:
             best = grid.band_limit.bit_length() - 1
+            reason = f"it resolves degrees below {grid.band_limit}, not {2**level}"
+            if isinstance(grid, Cells):
+                reason = (
+                    f"its cells are {grid.spacing:.3g} degrees wide, not under {360 / 2**level:.3g}"
+                )
             raise self.error(
-                f"the {len(lat)} x {len(lon)} grid is too coarse for level {level}: it resolves "
-                f"degrees below {grid.band_limit}, not {2**level}; give finer data"
-                + (f", or use level {best} at most" if best else "")
+                f"the {grid.shape[0]} x {grid.shape[1]} grid is too coarse for level {level}: "
+                f"{reason}; give finer data" + (f", or use level {best} at most" if best else "")
             )
         return grid
 
@@ -217,6 +240,15 @@ class Axes:
 
 
 @lru_cache(maxsize=16)
-def _recognise(lat: bytes, lon: bytes) -> Grid:
+def _shared(cells: Cells) -> Cells:
     """Files on one grid share one object, which is then pickled once."""
-    return Grid.recognise(np.frombuffer(lat), np.frombuffer(lon))
+    return cells
+
+
+@lru_cache(maxsize=16)
+def _recognise(cells: Cells) -> Grid | Cells:
+    if not cells.curvilinear:
+        with suppress(RegionalGridError):
+            return Grid.recognise(cells.lat, cells.lon)
+    cells.require_usable()
+    return cells

@@ -70,6 +70,9 @@ class Contents(ABC):
         """Like `read`, but an absent chunk is no error if it reads as missing values."""
         return self.read(name, index)
 
+    def require_written(self, name: str, index: Index) -> None:  # noqa: B027
+        """Raise MissingChunkError if `read` gave fill values for a chunk that was never written."""
+
     def coordinate(self, name: str) -> np.ndarray:
         """All values of a small array."""
         if (count := prod(self.variables[name].shape)) > _LONGEST_COORDINATE:

@@ -127,8 +127,8 @@ class GribFile(SingleFile):
         fault = None
         if grid is None:
             fault = (
-                f"is on a curvilinear or regional grid ({attrs['GRIB_gridType']}); regrid it to "
-                "a global latitude-longitude grid"
+                f"is on a curvilinear grid ({attrs['GRIB_gridType']}), which raywx does not read "
+                "from GRIB; convert the file to NetCDF, with its latitudes and longitudes"
             )
         elif attrs["GRIB_gridType"] == "sh" and attrs["GRIB_cfVarName"] in ("u", "v"):
             fault = "is a wind component in spherical harmonics; give vorticity and divergence"

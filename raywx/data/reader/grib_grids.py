@@ -49,7 +49,10 @@ def field_values(message: Any, rings: int, columns: int) -> np.ndarray:
     _check_size(rings, columns, kind != "sh" or _has_valid_subset(message))
     _check_size(rings, columns, message.get_size("values") <= 2 * rings * columns)
     if message.get("numberOfMissing", 0):
-        return np.full((rings, columns), np.nan)
+        if kind in ("sh", "reduced_gg") or not message.get("bitmapPresent", 0):
+            return np.full((rings, columns), np.nan)
+        values, present = (_rows(message, key, rings, columns) for key in ("values", "bitmap"))
+        return np.where(present, values, np.nan)
     if kind == "sh":
         # ECMWF's harmonics have a mean square of 1 and no Condon-Shortley sign.
         signs = (-1.0) ** np.triu_indices(rings)[0]

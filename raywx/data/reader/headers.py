@@ -121,6 +121,11 @@ class _OpenedOnDemand(Contents):
             return self._header.coordinates[name].copy()
         return self._recall(name, lambda: self._stored.coordinate(name))
 
+    def require_written(self, name: str, index: Index) -> None:
+        # Values that were recalled have been checked before.
+        if "_stored" in vars(self):
+            self._stored.require_written(name, index)
+
     def _recall(self, key: str, read: Callable[[], np.ndarray]) -> np.ndarray:
         samples = self._file.samples
         return read() if samples is None else samples.recall(self._file, key, read)

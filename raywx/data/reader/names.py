@@ -105,6 +105,13 @@ def is_other_component(variable: Variable, wanted: str) -> bool:
     return bool(labels & _family(other)) and not labels & _family(wanted)
 
 
+def is_along_grid(variable: Variable) -> bool:
+    """Whether a wind component is labelled as relative to its grid, and not to the compass."""
+    label = variable.text("standard_name")
+    relative = variable.attrs.get("GRIB_uvRelativeToGrid") == 1
+    return relative or bool(re.fullmatch(r"[xy]_wind|grid_\w+ward_wind", label))
+
+
 def is_height(name: str) -> bool:
     """Whether a name stands for a geopotential or for its height."""
     pattern = r"(z|zg|gh|hgt|phis?|orog)_?\d*|.*(geopot|altitude).*"

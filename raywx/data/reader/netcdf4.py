@@ -1,13 +1,15 @@
 """NetCDF 4, read with h5py, so that local files and URLs are read by the same code."""
 
 from functools import cached_property
+from itertools import product
+from math import prod
 from typing import IO, Any
 
 import h5py
 import numpy as np
 
 from raywx.data.reader.addresses import DAMAGED, Address
-from raywx.data.reader.files import Contents, Index, Variable, plain
+from raywx.data.reader.files import Contents, Index, MissingChunkError, Variable, plain
 from raywx.data.reader.headers import SingleFile
 from raywx.errors import InputError
 
@@ -25,6 +27,7 @@ class Netcdf4File(SingleFile):
 class _Netcdf4(Contents):
     def __init__(self, stream: IO[bytes], address: Address) -> None:
         self._address = address
+        self._complete: dict[str, bool] = {}
         try:
             self._file = h5py.File(stream, "r")
         except OSError as error:
@@ -71,6 +74,22 @@ class _Netcdf4(Contents):
         with netCDF4.Dataset(self._address.url) as dataset:
             dataset.set_auto_maskandscale(False)
             return np.asarray(dataset[name][index])
+
+    def require_written(self, name: str, index: Index) -> None:
+        array = self._file[name]
+        if not array.chunks:
+            return
+        spans = zip(index, array.shape, array.chunks, strict=True)
+        starts = [sorted({i // size * size for i in range(n)[part]}) for part, n, size in spans]
+        if name not in self._complete:
+            counts = (-(-n // size) for n, size in zip(array.shape, array.chunks, strict=True))
+            self._complete[name] = array.id.get_num_chunks() == prod(counts)
+        for corner in () if self._complete[name] else product(*starts):
+            if array.id.get_chunk_info_by_coord(corner).byte_offset is None:
+                raise MissingChunkError(
+                    f"{self._address.name}: the chunk of {name} at {corner} was never written; "
+                    f"{DAMAGED}"
+                )
 
     def close(self) -> None:
         self._file.close()

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from raywx.data.reader.streams import OpenFiles, Stream, Timeline, incomplete, unreadable
+from raywx.data.reader.streams import OpenFiles, Stream, Timeline, unreadable
 from raywx.data.times import time_label
 from raywx.errors import InputError, RaywxWarning
 
@@ -13,12 +13,14 @@ from raywx.errors import InputError, RaywxWarning
 _CHEAP_BYTES = 2**25
 
 
-def without_padding(name: str, lines: list[Timeline], calendar: str, files: OpenFiles) -> slice:
-    """The times between those at either end at which every variable is empty."""
+def without_padding(
+    name: str, lines: list[Timeline], calendar: str, files: OpenFiles
+) -> tuple[slice, list[bool]]:
+    """The times between the empty ones at either end, and which variables are masked."""
     seconds = lines[0].seconds
     count = len(seconds)
     orders = np.arange(count), np.arange(count)[::-1]
-    heads, tails = [], []
+    heads, tails, masked = [], [], []
     for line in lines:
         (head, first_is_masked), (tail, last_is_masked) = (
             _empty_run(line, order, calendar, files) for order in orders
@@ -31,8 +33,7 @@ def without_padding(name: str, lines: list[Timeline], calendar: str, files: Open
                 f"{time_label(seconds[0], calendar)}; check `period` and `vertical_level`{valid}"
             )
         # Holes at both ends are land or mountains, which no choice of period avoids.
-        if first_is_masked and last_is_masked:
-            raise incomplete(line.piece_at(head), time_label(seconds[head], calendar), False)
+        masked.append(first_is_masked and last_is_masked)
         heads.append(head)
         tails.append(tail)
     head, tail = (
@@ -40,7 +41,7 @@ def without_padding(name: str, lines: list[Timeline], calendar: str, files: Open
         for order, lengths in zip(orders, (heads, tails), strict=True)
     )
     if head + tail >= count:
-        return slice(0, count)
+        return slice(0, count), masked
     if head or tail:
         first, last = (time_label(seconds[i], calendar) for i in (head, -1 - tail))
         warnings.warn(
@@ -49,7 +50,7 @@ def without_padding(name: str, lines: list[Timeline], calendar: str, files: Open
             RaywxWarning,
             stacklevel=2,
         )
-    return slice(head, count - tail)
+    return slice(head, count - tail), masked
 
 
 def _is_lost(lines: list[Timeline], run: np.ndarray) -> bool:
@@ -73,6 +74,7 @@ def _empty_run(
             corner = piece.rows_per_chunk * piece.row_bytes > _CHEAP_BYTES
             try:
                 shares = piece.missing_share(files[piece.file], rows, corner)
+                # Chunks over the land or the sea alone say nothing of the others.
                 if corner and shares[0] == 1:
                     shares = piece.missing_share(files[piece.file], rows, False)
             except InputError as error:

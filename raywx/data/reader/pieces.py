@@ -8,6 +8,7 @@ import numpy as np
 from raywx.data.reader.addresses import reading
 from raywx.data.reader.files import Contents, File, Index
 from raywx.data.reader.packing import Packing
+from raywx.sphere.cells import Cells
 from raywx.sphere.grids import Grid
 
 
@@ -21,7 +22,9 @@ class Piece:
 
     file: File
     variable: str
-    grid: Grid
+    # The global grid, or else the same as `cells`.
+    grid: Grid | Cells
+    cells: Cells
     packing: Packing
     # The axis of each dimension, as `Axes.roles` names them.
     roles: tuple[str, ...]
@@ -39,6 +42,20 @@ class Piece:
     steps: int = 1
     # The units that its unpacked numbers are taken to be in, before any conversion.
     units: str = ""
+    # Whether its variable has missing cells at both ends of its record, as land-only data has.
+    masked: bool = False
+
+    @property
+    def regional(self) -> bool:
+        """Whether its fields leave part of the globe out. Only then may cells be missing."""
+        return self.masked or isinstance(self.grid, Cells)
+
+    def values(self, stored: np.ndarray) -> np.ndarray:
+        """The physical values of stored fields, with NaN where they are missing."""
+        values = self.packing.unpack(stored)
+        if self.regional and (missing := self.packing.missing(stored)).any():
+            return np.where(missing, np.nan, values)
+        return values
 
     @property
     def rows_per_chunk(self) -> int:
@@ -99,8 +116,11 @@ class Piece:
     ) -> np.ndarray:
         # Each version of ERA5 is empty where the other is not, and Zarr stores no empty chunks.
         read = contents.read_sparse if sparse or len(self.versions) > 1 else contents.read
+        index = self._index(times, steps, corner)
         with reading(self.file.name):
-            stored = read(self.variable, self._index(times, steps, corner))
+            stored = read(self.variable, index)
+            if self.regional and not sparse and len(self.versions) == 1:
+                contents.require_written(self.variable, index)
         order = "expver", "time", "step", "lat", "lon"
         kept = [self.roles.index(role) for role in order if role in self.roles]
         stored = np.moveaxis(stored, kept, range(-len(kept), 0))

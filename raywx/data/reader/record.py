@@ -1,12 +1,13 @@
-"""One member of a source, ready to be read as spherical harmonics."""
+"""One member of a source, ready to be read as spherical harmonics or as fields."""
 
 import hashlib
 import json
+import re
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property, partial
 from itertools import groupby, islice
-from math import prod
+from math import isqrt, prod
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,14 +15,19 @@ import numpy as np
 from raywx.data.reader.conventions import Conventions
 from raywx.data.reader.pieces import Piece
 from raywx.data.reader.reduction import Reduction
-from raywx.data.reader.streams import OpenFiles, Stream
+from raywx.data.reader.streams import OpenFiles, Stream, in_order
 from raywx.data.reader.survey import FROM_WINDS, WINDS
 from raywx.data.times import TimeAxis, duration_label
 from raywx.errors import InputError
 from raywx.sphere import harmonics as transforms
+from raywx.sphere.cells import Cells
+from raywx.sphere.domain import Domain
+from raywx.sphere.grids import Grid
 
 # The most that a batch takes in any one of its forms: fields, projections or harmonics.
 _BATCH_BYTES = 2**25
+# Consecutive times: for each stretch of them in one file, its piece and fields (time, lat, lon).
+Runs = list[tuple[Piece, np.ndarray]]
 
 
 class Observer(Protocol):
@@ -53,6 +59,37 @@ class MemberReader:
     derived_scales: dict[str, float] = field(repr=False)
     # By stream, where each time is computed from several stored fields. It has all streams or none.
     reductions: dict[str, Reduction] = field(default_factory=dict, repr=False)
+    # The rest is set by the run that reads it, and is no part of its fingerprint.
+    domain: Domain | None = field(default=None, repr=False)
+    # By variable, the power of it that the wavelets hold, where that is not 1.
+    powers: dict[str, float] = field(default_factory=dict)
+    # By stream and grid, the mean map of the cells that the domain needs. It helps to fill holes.
+    usual: dict[str, dict[Cells, np.ndarray]] = field(default_factory=dict, repr=False)
+
+    @property
+    def regional(self) -> bool:
+        """Whether any of its fields is a box, or has a mask."""
+        return any(piece.regional for s in self.streams.values() for piece in s.pieces)
+
+    @property
+    def points(self) -> int:
+        """The number of cells in its largest grid."""
+        return max((prod(p.grid.shape) for s in self.streams.values() for p in s.pieces), default=1)
+
+    def labels(self, variable: str) -> list[str]:
+        """A variable's names in lower case: the config's, the file's and its standard name."""
+        stored = self.streams[variable].pieces[:1] if variable in self.streams else ()
+        standard_name = self.variable_attrs.get(variable, {}).get("standard_name", "")
+        return [name.lower() for name in (variable, *(p.variable for p in stored), standard_name)]
+
+    def is_relative(self, variable: str) -> bool:
+        """Whether a variable describes itself as an anomaly or a change, which has no bounds."""
+        words = " ".join([*self.labels(variable), *self.variable_attrs.get(variable, {}).values()])
+        return bool(re.search("anomal|differen|tendenc|perturb", words.lower()))
+
+    def modelled(self, key: str, values: np.ndarray) -> np.ndarray:
+        """A stream's physical values, in the form that the wavelets hold."""
+        return np.maximum(values, 0) ** self.powers[key] if key in self.powers else values
 
     @property
     def fields_per_time(self) -> int:
@@ -75,8 +112,7 @@ class MemberReader:
                 # Stored runs are keyed by this hash, so nothing may be added for the same input.
                 packing = p.packing.scale, p.packing.offset, p.packing.fills, p.packing.unsigned
                 place = p.file.path, p.version, p.variable, p.vertical, p.member, packing
-                points = np.array(p.grid.colatitudes + p.grid.longitudes, np.float32)
-                digest.update(json.dumps(place).encode() + points.tobytes())
+                digest.update(json.dumps(place).encode() + _points(p.grid))
             times = self.times
             if reduction := self.reductions.get(key):
                 digest.update(json.dumps(astuple(reduction)).encode())
@@ -185,44 +221,59 @@ class MemberReader:
                     observer.see_harmonics(batch)
                 yield transforms.resize(batch, band_limit)
 
+    def fields(self, observer: Observer | None = None) -> Iterator[dict[str, Runs]]:
+        """Consecutive batches of all its times. Each has every stream's physical fields."""
+        nodes = prod(self.domain.grid.shape) if self.domain else 0
+        size = self._batch_size(isqrt(nodes))
+        with OpenFiles() as files:
+            readers = {key: self._runs(key, files, size, observer) for key in self.streams}
+            for _ in range(0, len(self.times), size):
+                yield {key: next(reader) for key, reader in readers.items()}
+
+    def _runs(
+        self, key: str, files: OpenFiles, size: int, observer: Observer | None
+    ) -> Iterator[Runs]:
+        """One stream's fields, `size` times at once."""
+        stream, watch = self.streams[key], partial(observer.see_fields, key) if observer else None
+        if key not in self.reductions:
+            for batch in stream.batches(files, self.times, size, watch):
+                yield [(piece, piece.values(stored)) for _, piece, stored in in_order(batch)]
+            return
+        fields = self.reductions[key].fields(stream, files, self.times, size, watch)
+        while reduced := list(islice(fields, size)):
+            runs = (list(run) for _, run in groupby(reduced, key=lambda pair: pair[0].cells))
+            yield [(run[0][0], np.stack([values for _, values in run])) for run in runs]
+
     def _projections(
         self, key: str, files: OpenFiles, band_limit: int, size: int, observer: Observer | None
     ) -> Iterator[np.ndarray]:
         """One stream's fields, projected for the transform, `size` times at once."""
-        stream, wind = self.streams[key], key in WINDS
-        watch = partial(observer.see_fields, key) if observer else None
-        if key not in self.reductions:
-            batches = stream.batches(files, self.times, size, watch)
-            yield from map(partial(_projected, band_limit=band_limit, wind=wind), batches)
-            return
-        fields = self.reductions[key].fields(stream, files, self.times, size, watch)
-        while reduced := list(islice(fields, size)):
-            parts = [
-                transforms.project(np.stack([values for _, values in run]), grid, band_limit, wind)
-                for grid, run in groupby(reduced, key=lambda pair: pair[0])
-            ]
-            yield np.concatenate(parts)
+
+        def projected(piece: Piece, values: np.ndarray) -> np.ndarray:
+            if not isinstance(piece.grid, Grid) or piece.masked:
+                raise InputError(
+                    f"{piece.file.name}: {piece.variable} is regional or masked, but is needed "
+                    "over the whole globe, as the training data was; give complete global fields"
+                )
+            fields = self.modelled(key, values)
+            return transforms.project(fields, piece.grid, band_limit, key in WINDS)
+
+        for runs in self._runs(key, files, size, observer):
+            parts = [projected(*run) for run in runs]
+            yield np.concatenate(parts) if parts[1:] else parts[0]
 
     def _batch_size(self, band_limit: int) -> int:
-        points = max(
-            (prod(p.grid.shape) for s in self.streams.values() for p in s.pieces), default=1
-        )
         arrays = max(len(self.streams), len(self.units))
-        return max(1, _BATCH_BYTES // (arrays * max(8 * points, 16 * band_limit**2)))
+        return max(1, _BATCH_BYTES // (arrays * max(8 * self.points, 16 * band_limit**2)))
+
+
+def _points(grid: Grid | Cells) -> bytes:
+    if isinstance(grid, Grid):
+        return np.array(grid.colatitudes + grid.longitudes, np.float32).tobytes()
+    return grid.lat.astype(np.float32).tobytes() + grid.lon.astype(np.float32).tobytes()
 
 
 def _cut(cuts: np.ndarray, start: int, steps: int) -> int:
     """The last of the rising `cuts` within `steps` of `start`, or else the first after it."""
     first = np.searchsorted(cuts, start, "right")
     return int(cuts[max(first, np.searchsorted(cuts, start + steps, "right") - 1)])
-
-
-def _projected(
-    batch: list[tuple[Piece, np.ndarray, np.ndarray]], band_limit: int, wind: bool
-) -> np.ndarray:
-    count = sum(len(places) for _, places, _ in batch)
-    projected = np.empty((count, band_limit, band_limit), np.complex128)
-    for piece, places, stored in batch:
-        fields = piece.packing.unpack(stored)
-        projected[places] = transforms.project(fields, piece.grid, band_limit, wind)
-    return projected

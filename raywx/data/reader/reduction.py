@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from raywx.data.reader.layouts import rearranged
+from raywx.data.reader.pieces import Piece
 from raywx.data.reader.streams import OpenFiles, Stream, Watcher
 from raywx.data.times import TimeAxis
-from raywx.sphere.grids import Grid
 
 _OPERATIONS = {"mean": np.add, "maximum": np.maximum, "minimum": np.minimum}
 
@@ -47,8 +47,8 @@ class Reduction:
         times: TimeAxis,
         batch_size: int,
         watch: Watcher | None = None,
-    ) -> Iterator[tuple[Grid, np.ndarray]]:
-        """Each time's grid and field (lat, lon), from `batch_size` stored fields at a time."""
+    ) -> Iterator[tuple[Piece, np.ndarray]]:
+        """Each time's first piece and its field (lat, lon), reading `batch_size` fields at once."""
         stored = (
             entry
             for batch in stream.batches(files, self.stored_times(times), batch_size, watch)
@@ -64,8 +64,8 @@ class Reduction:
         operation = _OPERATIONS[self.method]
         factor = self.factor / self.count if self.method == "mean" else self.factor
         for _, first, field in stored:
-            result = first.packing.unpack(field).astype(np.float64)
+            result = first.values(field).astype(np.float64)
             for _, (_, piece, later) in zip(range(self.count - 1), stored, strict=False):
-                values = rearranged(piece.packing.unpack(later), piece.grid, first.grid)
+                values = rearranged(piece.values(later), piece.grid, first.grid)
                 operation(result, values, out=result)
-            yield first.grid, result * factor
+            yield first, result * factor

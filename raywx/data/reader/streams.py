@@ -131,7 +131,8 @@ class Stream:
                 if last[g] < start + size:
                     del loaded[g]
             if watch:
-                _show(watch, batch, times[start : start + size])
+                for first, piece, fields in in_order(batch):
+                    watch(piece, times[start + first : start + first + len(fields)], fields)
             yield batch
 
 
@@ -154,18 +155,17 @@ class Timeline:
         return self.stream.pieces[self.stream.owners[i]]
 
 
-def _show(
-    watch: Watcher, batch: list[tuple[Piece, np.ndarray, np.ndarray]], times: TimeAxis
-) -> None:
-    """Show a batch in the order of time, though files may take turns or run backwards."""
+def in_order(
+    batch: list[tuple[Piece, np.ndarray, np.ndarray]],
+) -> list[tuple[int, Piece, np.ndarray]]:
+    """A batch's consecutive fields with their first places, though files may take turns."""
     runs = []
     for piece, places, fields in batch:
         if (np.diff(places) < 0).any():
             places, fields = np.sort(places), fields[np.argsort(places)]
         cuts = [0, *(np.flatnonzero(np.diff(places) > 1) + 1), len(places)]
         runs += [(int(places[a]), piece, fields[a:b]) for a, b in pairwise(cuts)]
-    for first, piece, fields in sorted(runs, key=lambda run: run[0]):
-        watch(piece, times[first : first + len(fields)], fields)
+    return sorted(runs, key=lambda run: run[0])
 
 
 def _read(
@@ -197,6 +197,8 @@ def _check_complete(
     piece: Piece, fields: np.ndarray, times: TimeAxis, positions: np.ndarray
 ) -> None:
     missing = piece.packing.missing(fields)
+    if piece.regional:
+        missing &= missing.all(axis=(1, 2), keepdims=True)
     if missing.any():
         counts = missing.sum(axis=(1, 2))
         worst = min(np.flatnonzero(counts), key=lambda i: positions[i])
@@ -213,8 +215,8 @@ def incomplete(piece: Piece, time: str, wholly: bool) -> InputError:
             "`period` to leave it out"
         )
     return InputError(
-        f"{start} has NaN, infinite or {marks}, which would spread over the globe; fill "
-        "them in, choose a vertical level above the ground, or drop that time"
+        f"{start} has NaN, infinite or {marks}, though the record's ends have no mask; "
+        "fill them in, choose a vertical level above the ground, or drop that time"
     )
 
 

@@ -102,6 +102,11 @@ class Survey:
                         f"{variable.name} is labelled as the other component than {wanted}; in "
                         "`names`, u is the eastward wind and v the northward one"
                     )
+                if key in WINDS and names.is_along_grid(variable) and axes.cells.curvilinear:
+                    raise axes.error(
+                        f"{variable.name} points along the grid's own axes; rotate the winds to "
+                        "eastward and northward first"
+                    )
                 by_fit[self._fit(axes)].append(axes)
                 self._levels[key] += axes.vertical[1]
             except InputError as error:
@@ -156,6 +161,7 @@ class Survey:
             file=axes.file,
             variable=variable.name,
             grid=grid,
+            cells=axes.cells,
             packing=Packing.from_field(variable),
             roles=roles,
             chunks=tuple(max(1, n) for n in variable.chunks),
@@ -208,7 +214,7 @@ class Survey:
         given = self.source.names
         if variable in FROM_WINDS and variable not in given:
             winds_are_better = max(map(self._best_fit, WINDS)) < self._best_fit(variable)
-            if winds_are_better or "u" in given or "v" in given:
+            if winds_are_better or self._is_box_of_winds(variable) or "u" in given or "v" in given:
                 return WINDS
             if not self._found[variable] and any(self._found[key] for key in WINDS):
                 return WINDS
@@ -221,6 +227,12 @@ class Survey:
                     stacklevel=2,
                 )
         return (variable,)
+
+    def _is_box_of_winds(self, variable: str) -> bool:
+        """A box of winds gives the vorticity, but a box of vorticity does not give the winds."""
+        found = [f for key in WINDS for f in self._found[key].get("chosen", [])[:1]]
+        boxes = [f for f in found if isinstance(f, Finding) and f.piece.regional]
+        return len(boxes) == 2 and len(self._seconds(WINDS[0])) >= len(self._seconds(variable))
 
     def _seconds(self, key: str) -> np.ndarray:
         found = [f.seconds for f in self._found[key].get("chosen", []) if isinstance(f, Finding)]

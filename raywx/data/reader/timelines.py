@@ -1,6 +1,7 @@
 """Join the files' times into one axis: their order, repeats and absent chunks."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from raywx.data.reader.streams import OpenFiles, Stream, Timeline
 from raywx.data.reader.survey import Finding
 from raywx.data.times import DAY, TimeAxis, in_periods, time_label
 from raywx.errors import InputError
+from raywx.sphere.grids import Grid
 
 _COMPARED_BYTES = 2**24
 
@@ -29,7 +31,7 @@ def join(
             line.stream.check_memory()
             lines[key] = _without_repeats(line, calendar, files)
         seconds = _shared_times(list(lines.values()), calendar)
-        kept = without_padding(name, list(lines.values()), calendar, files)
+        kept, masked = without_padding(name, list(lines.values()), calendar, files)
     lines = {key: line[kept] for key, line in lines.items()}
     for line in lines.values():
         _check_chunks(line, calendar)
@@ -37,7 +39,11 @@ def join(
         times = TimeAxis(seconds[kept], calendar, clocks.step_of(seconds[kept], calendar))
     except ValueError as error:
         raise InputError(f"{name}: {error}") from error
-    return times, {key: line.stream for key, line in lines.items()}
+    streams = {key: line.stream for key, line in lines.items()}
+    for key in compress(lines, masked):
+        pieces = tuple(replace(piece, masked=True) for piece in streams[key].pieces)
+        streams[key] = replace(streams[key], pieces=pieces)
+    return times, streams
 
 
 def _calendar(findings: list[Finding]) -> str:
@@ -123,7 +129,7 @@ def _without_repeats(line: Timeline, calendar: str, files: OpenFiles) -> Timelin
                     f"{time_label(line.seconds[repeats[part][0]], calendar)} is also in "
                     f"{first.file.name}, on a grid of other points; remove one of the two copies"
                 )
-            columns = list(first.grid.columns)
+            columns = list(first.grid.columns) if isinstance(first.grid, Grid) else slice(None)
             old, new = old[..., columns], rearranged(new, second.grid, first.grid)[..., columns]
             # Two files may pack or round the same field differently.
             slack = _quantum(first) + _quantum(second) + 1e-6 * np.fmax.reduce(abs(old), None)

@@ -24,7 +24,7 @@ def describe_catalogue(stage: CatalogueStage) -> list[str]:
         for readers in open_members(job, source, HeaderCache(job.root, f"source-{number}")):
             whole, parts = usable_years(job, reader := readers[""])
             years, part_years = years + len(whole), part_years + parts
-            grid_values += len(whole) * 2 * reader.band_limit**2
+            grid_values += len(whole) * reader.points
 
     manifest, settings = job.manifest, job.settings
     rows, variables = years * settings.realisations, len(manifest.variables)

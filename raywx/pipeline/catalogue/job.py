@@ -151,10 +151,10 @@ class CatalogueJob:
 
     def _event_field(self, outputs: np.ndarray) -> np.ndarray:
         """The events' variable (point, time), from all outputs (point, variable, time)."""
-        names = list(self.manifest.outputs)
+        names, on_axes = list(self.manifest.outputs), self.manifest.sites.on_axes
         if self.settings.variable in names:
-            return outputs[:, names.index(self.settings.variable)]
-        return np.hypot(outputs[:, names.index("u")], outputs[:, names.index("v")])
+            return on_axes(outputs[:, names.index(self.settings.variable)])
+        return on_axes(np.hypot(outputs[:, names.index("u")], outputs[:, names.index("v")]))
 
 
 def _holds_unsummed(root: Location, variable: str, model: str) -> bool:

@@ -5,6 +5,7 @@ import torch
 
 from raywx.catalogue.reference import cell_areas, describe_reference, independent_blocks
 from raywx.catalogue.years import whole_years
+from raywx.data.reader import MemberReader
 from raywx.data.times import TimeAxis
 from raywx.errors import ConfigError
 from raywx.inference.predictor import open_predictor, with_speed
@@ -29,21 +30,27 @@ def times_in_season(job: CatalogueJob, times: TimeAxis) -> np.ndarray:
     return chosen
 
 
-def write_reference(job: CatalogueJob, store: WaveletStore, device: torch.device) -> None:
-    """Write the reference's statistics into the catalogue. `store` holds its training times."""
+def write_reference(
+    job: CatalogueJob, reference: tuple[WaveletStore, MemberReader], device: torch.device
+) -> None:
+    """Write the statistics of the reference's training times into the catalogue."""
+    store, reader = reference
     manifest, definition, times = job.manifest, job.record.definition, store.times
-    synthesis = open_predictor(job.run, manifest, device).synthesis
+    gridder = open_predictor(job.run, manifest, device).gridder
+    points = len(job.record.lat) * len(job.record.lon)
     chosen = times_in_season(job, times)
-    if len(chosen) > (most := max(_SAMPLE_VALUES // manifest.points, _FEWEST_SAMPLED_TIMES)):
+    if len(chosen) > (most := max(_SAMPLE_VALUES // points, _FEWEST_SAMPLED_TIMES)):
         chosen = np.sort(np.random.default_rng(0).choice(chosen, most, replace=False))
     # A reanalysis often lacks a time here and there, which hardly moves its annual maxima.
     years, _ = whole_years(times, definition, max(job.settings.max_missing, 0.02))
-    sample = np.empty((manifest.points, len(chosen)), np.float32)
-    maxima = np.full((len(years), manifest.points), np.nan, np.float32)
+    sample = np.empty((points, len(chosen)), np.float32)
+    maxima = np.full((len(years), points), np.nan, np.float32)
     observed, series = np.zeros(maxima.shape, np.int32), job.event_series(times)
     for start in range(0, len(times), manifest.chunk_steps):
         stop = min(start + manifest.chunk_steps, len(times))
-        fields = synthesis(store.read(slice(None), start, stop))
+        fields = gridder.reference_fields(
+            store.read(slice(None), start, stop), reader.select(slice(start, stop))
+        )
         field = series(start, with_speed(fields) if manifest.winds else fields)
         places = slice(*np.searchsorted(chosen, [start, stop]))
         sample[:, places] = field[:, chosen[places] - start]
@@ -64,7 +71,7 @@ def write_reference(job: CatalogueJob, store: WaveletStore, device: torch.device
         sample,
         independent_blocks(times[chosen], definition.first_month),
         definition.sign * maxima,
-        cell_areas(*manifest.grid, manifest.resolution),
+        cell_areas(*manifest.grid, *manifest.grid_steps),
         definition,
         is_speed=job.kind == "speed",
         length_ratio=provenance["reference_years"] / max(provenance["training_gcm_years"], 0.01),

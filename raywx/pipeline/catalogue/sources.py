@@ -210,7 +210,7 @@ def _stretch(
     )
     margin = (
         trend_half_width(manifest.step1.trend_days, manifest.step_seconds) + 2 * FILTER_HALF_WIDTH
-    )
+    ) + manifest.rain_margin
     start = max(years[0].start - overlap - size - margin - _HISTORY_STEPS, 0)
     # The networks' windows count from the last gap. A cut at one of them leaves the rest in place.
     start -= (start - int(openings[np.searchsorted(openings, start, "right") - 1])) % _WHOLE_WINDOWS

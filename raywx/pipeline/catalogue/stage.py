@@ -109,8 +109,8 @@ class CatalogueStage:
         if not record.years:
             record.write(job.root)
             if not (job.work / "thresholds").exists():
-                store = self.plan.reference.store
-                pool.map("catalogue, thresholds", partial(write_reference, job), [store])
+                reference = self.plan.reference.store, self.plan.inputs.reference
+                pool.map("catalogue, thresholds", partial(write_reference, job), [reference])
                 (job.work / "thresholds").write(b"")
 
         # The stretches wait in a file, since a million years have tens of thousands of them.
@@ -214,14 +214,14 @@ def _note_largest_anomaly(
     for summary in done:
         found = RangeExceedance(*summary.exceedance)
         if found.ratio > record.largest_anomaly.get("ratio", 0):
-            row, column = divmod(found.point, len(record.lon))
+            lat, lon = job.manifest.sites.positions
             record.largest_anomaly = {
                 "ratio": found.ratio,
                 "variable": list(job.manifest.variables)[found.variable],
                 "source": record.sources[summary.source].name,
                 "time": found.time,
-                "lat": record.lat[row],
-                "lon": record.lon[column],
+                "lat": float(lat[found.point]),
+                "lon": float(lon[found.point]),
             }
 
 

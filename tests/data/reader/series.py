@@ -41,6 +41,7 @@ def config(gcm, reference, variables, test=(), aggregate=True):
         {
             "run_dir": "run",
             "variables": variables,
+            "auto_bounds": False,  # so that rain is read as it is, and not as its square root
             "coarse_level": 2,
             "fine_level": 3,
             "gcm": {"train": gcm, "test": list(test)},

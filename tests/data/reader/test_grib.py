@@ -91,7 +91,7 @@ def test_a_bitmap_that_a_later_field_reuses(tmp_path):
 
     holed = [message(p, np.where(FIELD == 7, 9999, FIELD), bitmapPresent=1) for p in (U, V)]
     (tmp_path / "b").write_bytes(joined(holed, 4, reuse_bitmap=True))
-    assert np.isnan(every_array(tmp_path / "b")["v"]).all()
+    assert (np.isnan(every_array(tmp_path / "b")["v"]) == (FIELD == 7)).all()
 
 
 def test_levels_and_grids_that_change_within_a_message(tmp_path):

@@ -22,12 +22,11 @@ WINDS = [
 REFUSED = [
     ("1982-*", BOTH, "8 vertical levels .sigma 0.95, .* none is chosen"),
     ("941110_UV.cdf", BOTH, "no time coordinate"),
-    ("coast_wind_1.nc", BOTH, "regional .latitudes 15 to 30, longitudes 80 to 98"),
-    ("?a_test.nc", BOTH, "regional"),
+    ("?a_test.nc", BOTH, "8 vertical levels .1000 hPa, .* none is chosen"),
     ("tasmin_day*", ["tasmin"], "4 x 5 grid is too coarse"),
     ("uas_3hr*", BOTH, r"has no v \(it holds uas\)"),
 ]
-READ_BELOW = ["hgt.1979.nc", "gfs.t00z*", "re*_gg*.grib", "vo_d_sh*"]
+READ_BELOW = ["coast_wind_1.nc", "hgt.1979.nc", "gfs.t00z*", "re*_gg*.grib", "vo_d_sh*"]
 
 
 @pytest.fixture
@@ -52,6 +51,18 @@ def test_every_file_is_covered(formats):
 def test_unusable_files_are_refused_for_their_cause(formats, pattern, variables, cause):
     with pytest.raises(InputError, match=cause):
         records(formats / pattern, variables)
+
+
+def test_a_box_of_winds_is_what_xarray_reads(formats):
+    (reader,), data = (
+        records(formats / "coast_wind_1.nc", BOTH),
+        xr.load_dataset(formats / "coast_wind_1.nc"),
+    )
+    piece, found = next(reader.fields())["wind:u"][0]
+    assert reader.regional
+    np.testing.assert_allclose(
+        found, data[piece.variable].values[: len(found)].reshape(found.shape)
+    )
 
 
 @pytest.mark.parametrize(("pattern", "names", "keys", "first", "calendar"), WINDS)

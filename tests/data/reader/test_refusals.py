@@ -44,14 +44,15 @@ def rotated(data):
 
 
 FAULTS = {
-    "regional": (lambda d: d.isel(lat=slice(2, 6)), {}, r"regional \(latitudes 15 to 60"),
-    "one point": (lambda d: d.isel(lat=3), {}, "regional"),
+    "two boxes": (lambda d: d.isel(lat=[0, 1, 2, 11, 12]), {}, "latitudes jump from -75 to 60"),
+    "one row": (lambda d: d.isel(lat=[3]), {}, "only 1 x 24 points"),
+    "one point": (lambda d: d.isel(lat=3), {}, "at least 2 x 2"),
     "own output": (
         lambda d: d.isel(lon=slice(8)).assign_attrs(raywx_stage="debiased"),
         {},
         "raywx's own output.*GCM run itself",
     ),
-    "curvilinear": (curvilinear, {}, "curvilinear"),
+    "curvilinear": (curvilinear, {}, "latitudes reach 90.3"),
     "rotated": (rotated, {}, "no latitude and longitude"),
     "no coordinates": (lambda d: d.drop_vars("lat"), {}, "no latitude and longitude"),
     "coarse": (
@@ -105,7 +106,6 @@ FAULTS = {
         {},
         "vo at 2001-01-01T00:00 is twice with different values",
     ),
-    "land mask": (lambda d: d.where(d.lat != 30), {}, "vo at 2001-01-01T00:00 has NaN"),
     "all empty": (lambda d: d * np.nan, {}, "all NaN or fill values at every time"),
 }
 
@@ -264,5 +264,5 @@ def test_a_reference_that_cannot_be_thinned_to_the_gcm(hours, cause):
 
 def test_an_unstructured_dataset():
     cells = xr.decode_cf(weather()).stack(cell=["lat", "lon"]).reset_index("cell")
-    with pytest.raises(InputError, match="the Dataset: vo is on a curvilinear or unstructured"):
+    with pytest.raises(InputError, match="the Dataset: vo is on an unstructured"):
         records(cells)

@@ -1,0 +1,187 @@
+"""Reading boxes, masks and curvilinear grids, and bringing them to one domain."""
+
+from dataclasses import replace
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+
+from raywx.config.sources import Source
+from raywx.data.bounds import Bound
+from raywx.data.coverage import Overlap, for_run, usual_maps
+from raywx.data.known_bounds import bounds_of, ordered_groups
+from raywx.data.plausibility import ValueScreen
+from raywx.data.reader import open_source
+from raywx.errors import InputError
+from raywx.sphere import harmonics
+from raywx.sphere.regions import Layout, Region
+from raywx.sphere.rings import Synthesis
+from raywx.store.streaming import coefficients
+from raywx.testing.boxes import box_weather
+
+LAT, LON = np.arange(40.0, 52), np.arange(-6.0, 8)
+WINDS = ["vorticity", "divergence"]
+
+
+def weather(lat=LAT, lon=LON):
+    return box_weather(lat, lon, 1, 0).isel(time=slice(24))
+
+
+def opened(data, variables=("tasmin",)):
+    source = data if isinstance(data, xr.Dataset) else Source(path=str(data))
+    return open_source(source, variables, level=1)[0]
+
+
+def levels(gcm, reference, coarse=6, fine=7):
+    """The coefficients of both, and their layout."""
+    overlap = Overlap.from_readers(gcm, reference)
+    domain = overlap.domain(Region(), coarse, fine)
+    layout = Layout(coarse, fine, overlap.box(Region()), domain)
+    reference = replace(reference, usual=usual_maps(overlap.reference, domain))
+    readers = [for_run(reader, domain, {}) for reader in (gcm, reference)]
+    return *(np.concatenate(list(coefficients(r, layout)), -1) for r in readers), layout
+
+
+def two_dimensional(data):
+    lat, lon = xr.broadcast(data.lat, data.lon)
+    plain = data.drop_vars(["lat", "lon"]).rename(lat="y", lon="x")
+    return plain.assign_coords(lat=(("y", "x"), lat.values), lon=(("x", "y"), lon.values.T))
+
+
+FORMS = {
+    "north first": lambda d: d.isel(lat=slice(None, None, -1)),
+    "0 to 360": lambda d: d.assign_coords(lon=d.lon % 360).sortby("lon"),
+    "longitude first": lambda d: d.transpose("lon", "time", "lat"),
+    "two-dimensional": two_dimensional,
+}
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_the_same_weather_gives_the_same_coefficients_in_any_form(form):
+    ours, theirs, _ = levels(opened(form(weather())), opened(weather()))
+    assert np.abs(ours - theirs).max() < 0.05
+
+
+def test_a_larger_gcm_is_seen_through_the_references_mask():
+    """What it holds over the sea must not reach its coefficients, or that would be its bias."""
+    gcm, land = weather(), xr.DataArray(LON < 0, dims="lon")
+    cold = gcm.assign(tasmin=gcm.tasmin.where(gcm.lon < 5, 200))
+    found = [levels(opened(one), opened(gcm.where(land)))[0] for one in (gcm, cold)]
+    np.testing.assert_allclose(*found, atol=1e-3)
+
+
+def test_a_hole_is_filled_with_its_own_climate():
+    whole = weather()
+    holed = whole.copy(deep=True)
+    holed["tasmin"][5:8, 3, 3] = np.nan  # a cell that is 3 K colder than its neighbors
+    ours, theirs, layout = levels(opened(whole), opened(holed), 7, 8)
+    error = Synthesis(layout, LAT[3:4], LON[3:4])(theirs - ours)
+    assert 0 < np.abs(error).max() < 0.5
+
+
+def test_a_rotated_pole_gives_the_corner_of_the_european_cordex_grid():
+    data = weather().drop_vars(["lat", "lon"]).rename(lat="rlat", lon="rlon")
+    pole = {"grid_mapping_name": "", "grid_north_pole_latitude": 39.25}
+    data = data.assign(pole=((), 0, pole | {"grid_north_pole_longitude": -162.0}))
+    data = data.assign_coords(
+        rlat=-23.375 + 0.11 * np.arange(12), rlon=-28.375 + 0.11 * np.arange(14)
+    )
+    cells = opened(data).streams["tasmin"].pieces[0].cells
+    assert (cells.lat[0, 0], cells.lon[0, 0]) == pytest.approx((21.9878, -10.0639), abs=1e-3)
+
+
+def test_a_lost_zarr_chunk_is_no_mask(tmp_path):
+    path, data = tmp_path / "a.zarr", weather()[["tasmin"]].where(weather().lon < 5)
+    data.to_zarr(path, consolidated=False, encoding={"tasmin": {"chunks": (8, 6, 7)}})
+    assert opened(path).regional
+    (path / "tasmin/c/1/0/1").unlink()
+    with pytest.raises(InputError, match="a chunk of tasmin is missing at 2001-01-09"):
+        opened(path)
+
+
+def test_an_unwritten_netcdf_chunk_and_an_empty_field_are_no_mask(tmp_path):
+    path, data = tmp_path / "a.nc", weather()
+    data[["pr"]].where(data.time != data.time[9]).to_netcdf(path)
+    with netCDF4.Dataset(path, "a") as file:
+        tasmin = file.createVariable("tasmin", "f4", data.pr.dims, chunksizes=(8, 6, 14))
+        tasmin.units = "K"
+        tasmin[:, :6], tasmin[:8], tasmin[16:] = (
+            data.tasmin[:, :6],
+            data.tasmin[:8],
+            data.tasmin[16:],
+        )
+    with pytest.raises(InputError, match=r"chunk of tasmin at \(8, 6, 0\) was never written"):
+        list(opened(path).fields())
+    with pytest.raises(InputError, match="pr at 2001-01-10T00:00 is all NaN"):
+        list(opened(path, ["pr"]).fields())
+
+
+@pytest.mark.parametrize("lat", [LAT, LAT[:2]])
+def test_an_undeclared_fill_value_in_a_box_is_refused(lat):
+    data = weather(lat)
+    reader = opened(data.assign(tasmin=data.tasmin.where(data.lon < 5, -9999)))
+    reader = for_run(reader, Overlap.from_readers(reader, reader).domain(Region(), 6, 7), {})
+    screen = ValueScreen(reader, 6)
+    assert sum(screen.read(reader)) == 24
+    with pytest.raises(InputError, match="like an undeclared fill value"):
+        screen.finish()
+
+
+def winds_and_their_derivatives():
+    lat, lon = np.arange(-88.75, 90, 2.5), np.arange(0, 360, 2.5)
+    rng, degree = np.random.default_rng(0), harmonics.degrees(16)
+    both = rng.normal(size=(2, 4, len(degree), 2)).view(complex)[..., 0] * 1e-5 * (degree > 0)
+    both[..., :16] = both[..., :16].real
+    fields = *harmonics.synthesize(both, lat, lon), *harmonics.synthesize_winds(*both, lat, lon)
+    units = {"vo": "s-1", "d": "s-1", "u": "m s-1", "v": "m s-1"}
+    return xr.Dataset(
+        {
+            name: (("time", "lat", "lon"), values, {"units": units[name]})
+            for name, values in zip(units, fields, strict=True)
+        },
+        {"time": weather().time[:4], "lat": lat, "lon": lon},
+    )
+
+
+@pytest.mark.parametrize(("of_gcm", "of_box"), [("vo d", "u v vo d"), ("u v", "vo d")])
+def test_a_global_gcm_takes_the_form_of_the_box(of_gcm, of_box):
+    data = winds_and_their_derivatives()
+    box = data.sel(lat=slice(25, 65), lon=slice(20, 80))
+    readers = opened(data[of_gcm.split()], WINDS), opened(box[of_box.split()], WINDS)
+    ours, theirs, layout = levels(*readers, 5, 6)
+    inner = box.isel(lat=slice(3, -3), lon=slice(3, -3))
+    synthesis = Synthesis(layout, inner.lat.values, inner.lon.values, (0, 1))
+    for found in map(synthesis, (ours, theirs)):
+        for i, name in [(0, "vo"), (2, "u")] if "u" in of_box else [(0, "vo")]:
+            wanted = inner[name].values.reshape(4, -1).T
+            assert np.std(found[:, i] - wanted) < 0.05 * wanted.std()
+
+
+def test_boxes_of_winds_and_of_vorticity_do_not_mix():
+    box = winds_and_their_derivatives().sel(lat=slice(25, 65), lon=slice(20, 80))
+    with pytest.raises(InputError, match="holds the winds u and v, but the run's other"):
+        levels(opened(box[["u", "v"]], WINDS), opened(box[["vo", "d"]], WINDS), 5, 6)
+
+
+@pytest.mark.parametrize(
+    ("name", "attributes", "bound"),
+    [
+        ("rr", {"units": "mm/day"}, Bound(0, None, rain=True)),
+        ("x", {"units": "m/s", "standard_name": "wind_speed"}, Bound(0)),
+        ("hurs", {"units": "%"}, Bound(0, 100)),
+        ("hurs", {"units": "1"}, Bound(0, 1)),
+        ("rsds", {"units": "W m-2"}, Bound(0)),
+        ("precipitable_water", {"units": "kg m-2"}, Bound(0)),
+        ("pr", {"units": "mm/day", "long_name": "Precipitation anomaly"}, None),
+        ("tas", {"units": "K"}, None),
+    ],
+)
+def test_bounds_follow_from_what_a_variable_measures(name, attributes, bound):
+    data = weather().tasmin.assign_attrs(attributes).to_dataset(name=name)
+    assert bounds_of(opened(data, [name]), {}, True).get(name) == bound
+
+
+def test_daily_extremes_are_ordered_around_their_mean():
+    units = dict.fromkeys(("tasmax", "pr", "tas", "tasmin"), "K")
+    assert ordered_groups(units) == [["tasmin", "tas", "tasmax"]]
