@@ -1,6 +1,7 @@
 """Find where the GCM and the reference both have data, and the points of a run's output."""
 
 from dataclasses import astuple, dataclass, replace
+from functools import lru_cache
 from math import prod
 
 import numpy as np
@@ -12,7 +13,7 @@ from raywx.data.plausibility import sample
 from raywx.data.reader import MemberReader
 from raywx.data.reader.survey import FROM_WINDS, WINDS
 from raywx.errors import InputError
-from raywx.sphere.cells import Cells, box_around, unit_vectors
+from raywx.sphere.cells import Cells, arc, box_around, unit_vectors
 from raywx.sphere.domain import FADE, Domain, working_grid
 from raywx.sphere.regions import HALO, Region, ring_spacing
 from raywx.sphere.resampling import filled
@@ -187,9 +188,7 @@ def for_run(reader: MemberReader, domain: Domain | None, bounds: dict[str, Bound
     if domain is None:
         return replace(reader, powers=powers)
     for piece in pieces:
-        # The nodes reach a little past the data that they were made from.
-        allowed = REACH + domain.overhang / min(piece.cells.spacings)
-        if piece.cells.window()[0].nearest(*domain.nodes)[1].max() > allowed:
+        if isinstance(piece.grid, Cells) and not _covers(piece.grid, domain):
             raise InputError(
                 f"{piece.file.name}: {piece.variable} covers {piece.cells.box}, but the model "
                 f"needs {domain.box}; give fields that cover it"
@@ -204,3 +203,10 @@ def for_run(reader: MemberReader, domain: Domain | None, bounds: dict[str, Bound
             "give all boxes in the same form, best as winds"
         )
     return replace(reader, domain=domain, powers=powers)
+
+
+@lru_cache(maxsize=16)
+def _covers(cells: Cells, domain: Domain) -> bool:
+    tree = KDTree(unit_vectors(*cells.positions).reshape(-1, 3))
+    farthest = arc(tree.query(unit_vectors(*domain.nodes))[0]).max()
+    return bool(farthest <= domain.overhang + REACH * cells.window()[0].diagonal + 1e-3)

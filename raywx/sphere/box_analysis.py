@@ -3,15 +3,16 @@
     field on the globe = background + fade * smooth continuation of (field - background)
 
 The background stands for the scales that are larger than the data. For most variables it is the
-mean over the data, which goes to level 1. The rest is zero far from the data, so its coefficients
+mean over the data, which goes to level 1. For vorticity and divergence it is their likeliest
+continuation over the globe. The rest is zero far from the data, so its coefficients
 are sums over the working grid alone.
 """
 
 from functools import lru_cache
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
+from raywx.sphere.backgrounds import Background, kriged_background, mean_background
 from raywx.sphere.domain import Domain
 from raywx.sphere.frame import window
 from raywx.sphere.harmonics import EARTH_RADIUS
@@ -20,9 +21,6 @@ from raywx.sphere.resampling import filled
 from raywx.sphere.rings import GridFilter
 
 ROTATIONAL = ("vorticity", "divergence")
-# The zonal-mean flow that is expected: its degrees, the degree past which its energy falls off,
-# and the weight of the waves that a box cannot tell from it. Chosen on a year of SPEEDY's winds.
-_JET_DEGREES, _JET_KNEE, _WAVE_NOISE = 32, 6.0, 0.3
 
 
 class BoxAnalysis:
@@ -38,17 +36,19 @@ class BoxAnalysis:
             ** 2
             for name in domain.masks
         }
-        self._backgrounds = {name: self._background(name) for name in domain.masks}
+        self._backgrounds: dict[str, Background] = {}
         self._filters: dict[str | None, list[GridFilter]] = {}
 
     def scalar(self, variable: str, values: np.ndarray) -> np.ndarray:
         """A variable's coefficients (center, time), from its (used node, time)."""
         fields = self._on_grid(values)
-        fit, on_rows, on_centers = self._backgrounds[variable]
-        sums = fields.sum(1, np.float64, where=self._domain.masks[variable][..., None])
-        amplitudes = fit @ sums
-        fields -= (on_rows @ amplitudes)[:, None]
-        return self._sums(self._extended(variable, fields), None) + on_centers @ amplitudes
+        if variable not in self._backgrounds:
+            kind = kriged_background if variable in ROTATIONAL else mean_background
+            self._backgrounds[variable] = kind(self._domain, variable, self._layout)
+        background, mask = self._backgrounds[variable], self._domain.masks[variable]
+        means = (background.blocks @ fields[mask]).astype(background.on_nodes.dtype)
+        fields[mask] -= background.on_nodes @ means
+        return self._sums(self._extended(variable, fields), None) + background.on_centers @ means
 
     def winds(self, variable: str, u: np.ndarray, v: np.ndarray) -> dict[str, np.ndarray]:
         """The coefficients of vorticity and divergence, from winds on `variable`'s mask.
@@ -81,31 +81,6 @@ class BoxAnalysis:
                 for level, p in self._layout.patches.items()
             ]
         return np.concatenate([one.transposed(weighted) for one in self._filters[slope]])
-
-    def _background(self, variable: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Matrices from row sums to Legendre amplitudes, and from those to rows and to centers.
-
-        Vorticity and divergence have no global mean, and their values far away drive much of the
-        wind. Their background is the likeliest zonal-mean flow, given the mean of each row.
-        """
-        grid, layout = self._domain.grid, self._layout
-        counts = self._domain.masks[variable].sum(1)
-        top = min(_JET_DEGREES, 2 ** (layout.coarse_level - 1)) if variable in ROTATIONAL else 0
-        on_rows = legvander(np.sin(np.radians(grid.lat)), top)
-        shares = self._areas[:, 0] / (self._areas[:, 0] @ counts)
-        if top:
-            degree = np.arange(top + 1)
-            prior = degree * (degree + 1) * (2 * degree + 1) / (1 + (degree / _JET_KNEE) ** 4)
-            seen = self._areas[:, 0] @ counts / (4 * np.pi)
-            noise = _WAVE_NOISE * (prior / (2 * degree + 1)).sum() / (top * 100 * seen)
-            weighted = prior[:, None] * on_rows.T * shares
-            fit = np.linalg.solve(weighted * counts @ on_rows + noise * np.eye(top + 1), weighted)
-        else:
-            fit = shares[None]
-        gains = np.zeros((layout.fine_level + 1, top + 1))
-        for level in layout.patches:
-            gains[level, : 2**level] = window(level)[: top + 1]
-        return fit, on_rows, legvander(np.sin(np.radians(layout.lat)), top) * gains[layout.level]
 
 
 def _ring_areas(lat: np.ndarray) -> np.ndarray:

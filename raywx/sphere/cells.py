@@ -127,6 +127,11 @@ class Cells(Record):
         return max(self.spacings)
 
     @property
+    def diagonal(self) -> float:
+        """For ordered cells, the most degrees between two centers that share a corner."""
+        return float(np.hypot(*(steps.max() for steps in self._steps)))
+
+    @property
     def band_limit(self) -> int:
         """2**level may not exceed this: the cells must resolve the degree where a level peaks."""
         return int(np.ceil(360 / self.spacing - 1e-6)) - 1

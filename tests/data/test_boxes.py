@@ -158,6 +158,15 @@ def test_a_global_gcm_takes_the_form_of_the_box(of_gcm, of_box):
             assert np.std(found[:, i] - wanted) < 0.05 * wanted.std()
 
 
+def test_a_box_of_vorticity_gives_most_of_the_wind_in_its_middle():
+    data = winds_and_their_derivatives()[["vo", "d", "u"]]
+    box = data.sel(lat=slice(20, 75), lon=slice(10, 75))
+    found, _, layout = levels(*[opened(box[["vo", "d"]], WINDS)] * 2, 5, 6)
+    wanted = box.u.sel(lat=slice(35, 60), lon=slice(25, 60))
+    u = Synthesis(layout, wanted.lat.values, wanted.lon.values, (0, 1))(found)[:, 2]
+    assert np.corrcoef(u.T.ravel(), wanted.values.ravel())[0, 1] > 0.8
+
+
 def test_boxes_of_winds_and_of_vorticity_do_not_mix():
     box = winds_and_their_derivatives().sel(lat=slice(25, 65), lon=slice(20, 80))
     with pytest.raises(InputError, match="holds the winds u and v, but the run's other"):
