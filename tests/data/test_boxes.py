@@ -131,7 +131,7 @@ def test_an_undeclared_fill_value_in_a_box_is_refused(lat):
 def winds_and_their_derivatives():
     lat, lon = np.arange(-88.75, 90, 2.5), np.arange(0, 360, 2.5)
     rng, degree = np.random.default_rng(0), harmonics.degrees(16)
-    both = rng.normal(size=(2, 4, len(degree), 2)).view(complex)[..., 0] * 1e-5 * (degree > 0)
+    both = rng.normal(size=(2, 4, len(degree), 2)).view(complex)[..., 0] * 1e-6 * degree
     both[..., :16] = both[..., :16].real
     fields = *harmonics.synthesize(both, lat, lon), *harmonics.synthesize_winds(*both, lat, lon)
     units = {"vo": "s-1", "d": "s-1", "u": "m s-1", "v": "m s-1"}
@@ -164,7 +164,7 @@ def test_a_box_of_vorticity_gives_most_of_the_wind_in_its_middle():
     found, _, layout = levels(*[opened(box[["vo", "d"]], WINDS)] * 2, 5, 6)
     wanted = box.u.sel(lat=slice(35, 60), lon=slice(25, 60))
     u = Synthesis(layout, wanted.lat.values, wanted.lon.values, (0, 1))(found)[:, 2]
-    assert np.corrcoef(u.T.ravel(), wanted.values.ravel())[0, 1] > 0.8
+    assert np.corrcoef(u.T.ravel(), wanted.values.ravel())[0, 1] > 0.9
 
 
 def test_boxes_of_winds_and_of_vorticity_do_not_mix():
