@@ -44,6 +44,7 @@ nav:
       - Glossary: glossary.md
   - How-to:
       - data.md
+      - regional.md
       - catalogue.md
       - risk.md
       - subsample.md

@@ -51,8 +51,9 @@ def _usable(name: str | None) -> torch.device:
 class Model:
     """Debiases and downscales runs of the GCM that it was trained on. Needs no Ray.
 
-    Inputs are global GCM fields, in any form that `raywx prepare` reads. Outputs are on
-    (member, time, lat, lon) over the run's region, with the GCM's own times.
+    Inputs are GCM fields that cover what the training data did, in any form that `raywx prepare`
+    reads. Outputs are on (member, time, lat, lon) over the run's region, or on the reference's own
+    grid, with the GCM's own times.
 
     Args:
         run_dir: As for `load`.
@@ -78,7 +79,7 @@ class Model:
         """Apply Step 1, which gives the GCM's coarse levels the reference's statistics.
 
         Args:
-            ds: Global fields of the GCM, at the time step of its training data. It is not changed.
+            ds: Fields of the GCM, at the time step of its training data. It is not changed.
 
         Returns:
             The debiased fields over the run's region, on (member, time, lat, lon).

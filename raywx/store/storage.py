@@ -22,7 +22,7 @@ from raywx.errors import ConfigError, DamageError, RaywxError, StorageError
 # The version of each stored format. docs/formats.md describes them.
 FORMATS = {
     "run": 1,
-    "model": 1,
+    "model": 2,
     "wavelets": 2,
     "arrays": 1,
     "checkpoint": 1,
