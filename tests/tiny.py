@@ -104,12 +104,12 @@ class PoolHere:
 def run_here(data, run_dir, stage, *overrides, keep_last=True):
     """Run a stage in this process. `keep_last` keeps networks that validation would drop."""
     from raywx.pipeline.run import run
-    from raywx.training import coordinator
+    from raywx.training import schedule
 
     with (
         mock.patch("raywx.pipeline.run.WorkerPool", PoolHere),
         mock.patch("raywx.pipeline.catalogue.stage.WorkerPool", PoolHere),
-        mock.patch.object(coordinator, "LEAST_GAIN", -1 if keep_last else coordinator.LEAST_GAIN),
+        mock.patch.object(schedule, "LEAST_GAIN", -1 if keep_last else schedule.LEAST_GAIN),
     ):
         run(config(data, run_dir, *overrides), stage)
     return run_dir

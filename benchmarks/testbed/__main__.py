@@ -1,5 +1,6 @@
 """The test bed's command line: `python -m benchmarks.testbed --help`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -7,9 +8,11 @@ import typer
 
 from benchmarks.testbed.baselines import baselines
 from benchmarks.testbed.catalogue import score_catalogue
-from benchmarks.testbed.generate import write_inputs, write_truths
+from benchmarks.testbed.generate import stored_years, write_inputs, write_truths
 from benchmarks.testbed.score import STORMY_TRUTH, TRUTH, Summary, load_truth, score_output, table
+from benchmarks.testbed.study import VARIANTS, Bed, study
 from raywx.cli.guard import guarded
+from raywx.errors import InputError
 
 app = typer.Typer(
     help="Rare storms with a known answer, from a simulated atmosphere.",
@@ -49,7 +52,22 @@ def catalogue_command(catalogue: Path, stormy: Stormy = False, truth: TruthFile 
 @app.command("baselines")
 def baselines_command(folder: Path, stormy: Stormy = False, truth: TruthFile = None) -> None:
     """Score the raw GCM, quantile mapping and a Gumbel fit on the bed in FOLDER."""
-    print(table(baselines(folder, _truth(truth, stormy), "stormy" if stormy else "long")))
+    years = partial(stored_years, folder)
+    print(table(baselines(years, _truth(truth, stormy), "stormy" if stormy else "long")))
+
+
+@app.command("study")
+def study_command(
+    folder: Path,
+    overrides: Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...")] = None,
+    seed: Annotated[list[int] | None, typer.Option(min=0, help="Default: 2, 3 and 4.")] = None,
+    variant: Annotated[list[str] | None, typer.Option(help=" | ".join(VARIANTS))] = None,
+) -> None:
+    """Make beds in FOLDER, and print the tables of docs/results.md. It takes hours, and resumes."""
+    if unknown := set(variant or ()) - set(VARIANTS):
+        raise InputError(f"no variant is called {unknown.pop()!r}; --help lists them")
+    beds = [Bed(folder.resolve() / f"seed-{n}", n, overrides or ()) for n in seed or (2, 3, 4)]
+    print(study(beds, variant))
 
 
 @app.command("truth")

@@ -1,28 +1,34 @@
 """The methods that a user would apply without raywx, scored in the same way."""
 
-from pathlib import Path
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy.stats import norm
 
-from benchmarks.testbed.fields import hazards, read_store, regional, split_years
-from benchmarks.testbed.generate import GCM_TRUNCATION, REFERENCE_TRUNCATION
+from benchmarks.testbed.fields import hazards, regional, split_years
 from benchmarks.testbed.score import Summary, level_scores, scores, summarise
 
 
-def baselines(folder: Path, truth: Summary, gcm_run: str = "long") -> dict[str, dict[str, float]]:
-    """The scores of each baseline on the bed in `folder`. `gcm_run` is "long" or "stormy"."""
+def baselines(
+    years_of: Callable[[str], Iterable[np.ndarray]], truth: Summary, gcm_run: str = "long"
+) -> dict[str, dict[str, float]]:
+    """The scores of each baseline.
+
+    Args:
+        years_of: Gives each year of a named run, as (time, variable, harmonic).
+        truth: What to score against.
+        gcm_run: "long" or "stormy".
+    """
     lat, lon = truth["lat"], truth["lon"]
 
-    def read(name: str, truncation: int) -> np.ndarray:
-        years = read_store(folder / f"{name}.zarr", truncation)
+    def read(name: str) -> np.ndarray:
+        years = years_of(name)
         return np.concatenate([hazards(regional(year, lat=lat, lon=lon)[0]) for year in years])
 
     def score(series: np.ndarray) -> dict[str, float]:
         return scores(summarise(split_years(series), truth["threshold"], lat), truth)
 
-    reference = read("reference", REFERENCE_TRUNCATION)
-    gcm, run = read("gcm-train", GCM_TRUNCATION), read(f"gcm-{gcm_run}", GCM_TRUNCATION)
+    reference, gcm, run = map(read, ("reference", "gcm-train", f"gcm-{gcm_run}"))
     maxima = split_years(reference).max(1)
     gumbel: dict[str, float] = {}
     for period in (10, 100):

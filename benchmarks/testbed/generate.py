@@ -6,24 +6,37 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.testbed.fields import LAT, LON, hazards, regional, split_years, write_store
+from benchmarks.testbed.fields import LAT, LON, hazards, read_store, regional, split_years, write_store
 from benchmarks.testbed.model import STEPS_PER_YEAR, STORMY, run
 from benchmarks.testbed.score import STORMY_TRUTH, TRUTH, summarise
 
 GCM_TRUNCATION, REFERENCE_TRUNCATION = 31, 63
+FIRST_YEARS = {"reference": 2001, "gcm-train": 2001, "gcm-long": 2101, "gcm-stormy": 2101}
 _TRAINING_YEARS = 2  # for each of the eight members
 
 
-def write_inputs(folder: Path, seed: int) -> None:
-    """Write the reference, the three GCM runs and case.yaml. One run is in memory at a time."""
-    folder.mkdir(parents=True, exist_ok=True)
-    write_store(folder / "reference.zarr", run(REFERENCE_TRUNCATION, _TRAINING_YEARS, seed), 2001)
+def simulated(seed: int) -> Iterator[tuple[str, np.ndarray]]:
+    """Each run's name and its (member, time, variable, harmonic). They are made one at a time."""
+    yield "reference", run(REFERENCE_TRUNCATION, _TRAINING_YEARS, seed)
     gcm, split = run(GCM_TRUNCATION, 20, seed), _TRAINING_YEARS * STEPS_PER_YEAR
-    write_store(folder / "gcm-train.zarr", gcm[:, :split], 2001)
-    write_store(folder / "gcm-long.zarr", gcm[:, split:], 2101)
+    yield "gcm-train", gcm[:, :split]
+    yield "gcm-long", gcm[:, split:]
     del gcm
-    write_store(folder / "gcm-stormy.zarr", run(GCM_TRUNCATION, 12, seed + 100, STORMY), 2101)
+    yield "gcm-stormy", run(GCM_TRUNCATION, 12, seed + 100, STORMY)
+
+
+def write_inputs(folder: Path, seed: int) -> None:
+    """Write the reference, the three GCM runs and case.yaml."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, members in simulated(seed):
+        write_store(folder / f"{name}.zarr", members, FIRST_YEARS[name])
     shutil.copy(Path(__file__).with_name("case.yaml"), folder)
+
+
+def stored_years(folder: Path, name: str) -> Iterator[np.ndarray]:
+    """Each year of a run that `write_inputs` wrote, as (time, variable, harmonic)."""
+    truncation = REFERENCE_TRUNCATION if name == "reference" else GCM_TRUNCATION
+    return read_store(folder / f"{name}.zarr", truncation)
 
 
 def write_truths(folder: Path) -> None:

@@ -50,8 +50,8 @@ output:
   realisations: 1  # full fields to draw from each test member
   winds: false  # true adds u, v and wind_speed, given vorticity and divergence
 
-step1: {{steps: 60}}  # 0 keeps the linear correction alone
-step2: {{steps: 60}}
+step1: {{steps: 200}}  # 0 keeps the linear correction alone
+step2: {{steps: 1000}}
 """
 
 

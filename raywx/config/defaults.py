@@ -3,12 +3,18 @@
 from typing import Any, Literal, get_args
 
 from raywx.config.section import Section, as_list, section_of
-from raywx.config.training import PAPER_QUANTILES
+from raywx.config.training import PAPER_QUANTILES, Step1, Step2
 
 Values = dict[str, Any]
 DefaultsVersion = Literal["0.1.0", "0.2.0"]
 VERSIONS: tuple[DefaultsVersion, ...] = get_args(DefaultsVersion)
 
+_FULL_BATCHES = {"steps": 60, "learning_rate": 0.003, "validate_every": 5, "patience": 4}
+# The training of version 0.1.0, which the paper's preset keeps.
+_FIRST_STEPS: dict[str, Values] = {
+    "step1": {**_FULL_BATCHES, **Step1.added, "batch_steps": None},
+    "step2": {**_FULL_BATCHES, **Step2.added, "batch_steps": 2920, "mode": "sequential"},
+}
 _PAPER_STEP = {
     "closed_form": False,
     "share_weights": False,
@@ -19,8 +25,15 @@ _PAPER_STEP = {
 PRESETS: dict[str, dict[str, Values]] = {
     "default": {},
     "paper": {
-        "step1": {**_PAPER_STEP, "hidden": 60, "seasonal": False, "quantile_weight": 1.0},
+        "step1": {
+            **_FIRST_STEPS["step1"],
+            **_PAPER_STEP,
+            "hidden": 60,
+            "seasonal": False,
+            "quantile_weight": 1.0,
+        },
         "step2": {
+            **_FIRST_STEPS["step2"],
             **_PAPER_STEP,
             "channels": 64,
             "blocks": 4,
@@ -41,6 +54,7 @@ EARLIER_DEFAULTS: dict[str, dict[str, Values]] = {
             "reference": {"aggregate": False},
             "tune": {"metric": "validation"},
             "auto_bounds": False,
+            **_FIRST_STEPS,
         }
     },
 }

@@ -40,11 +40,22 @@ class Training(Section):
         "batch_time_steps": "batch_steps",
     }
 
-    steps: int = Field(
-        60, ge=0, description="The most optimisation steps to take (in Step 2, per wavelet level)."
+    # Keys that came after 0.1.0, each with the value that gives that version's behaviour.
+    added: ClassVar[Mapping[str, Any]] = {
+        "epochs": None,
+        "schedule": "constant",
+        "storm_weight": 0.0,
+    }
+
+    steps: int = Field(200, ge=0, description="The most optimisation steps to take.")
+    epochs: int | None = Field(
+        60, ge=1, description="The most passes over the training data; null for no limit."
     )
     learning_rate: float = Field(
-        0.003, gt=0, description="The learning rate of the Adam optimiser."
+        0.005, gt=0, description="The highest learning rate of the Adam optimiser."
+    )
+    schedule: Literal["decay", "constant"] = Field(
+        "decay", description="`decay` lowers the learning rate to 0 over the second half."
     )
     share_weights: bool = Field(
         True, description="Use one network for all centers of a wavelet level."
@@ -60,17 +71,20 @@ class Training(Section):
         "spacings between rings of centers.",
     )
     batch_steps: int | None = Field(
-        None, ge=256, description="Time steps in one training batch; null for all."
+        1460, ge=256, description="Time steps in one training batch; null for all."
     )
-    validate_every: int = Field(5, ge=1, description="Optimisation steps between validations.")
+    validate_every: int = Field(20, ge=1, description="Optimisation steps between validations.")
     patience: int = Field(
-        4, ge=1, description="Stop after this many validations without improvement."
+        8, ge=1, description="Stop after this many validations without improvement."
     )
     quantiles: Quantiles = Field(
         Spacing(), description="The probabilities of the quantile loss: a spacing or a list."
     )
     quantile_weight: float
     spectrum_weight: float = Field(1.0, ge=0, description="Weight of the cross-spectrum loss.")
+    storm_weight: float = Field(
+        2.0, ge=0, description="Weight of the loss on the size, shape and motion of storms."
+    )
     spectrum_form: SpectrumForm = Field("normalised", description="How cross-spectra are compared.")
     # Left out of dumps while it is null, so that the keys of earlier runs stay the same.
     network: str | None = Field(
@@ -79,11 +93,18 @@ class Training(Section):
         description="Your own `torch.nn.Module`, as `package.module:Class`. Default: built in.",
     )
 
+    def identity(self) -> dict[str, Any]:
+        """The settings as a run's keys hash them. Those of 0.1.0 give that version's keys."""
+        values = self.model_dump()
+        return {k: v for k, v in values.items() if k not in self.added or v != self.added[k]}
+
 
 class Step1(Training):
     """Debiasing of the coarse levels."""
 
     # docs/results.md has the validation scores behind these defaults.
+
+    added: ClassVar[Mapping[str, Any]] = {**Training.added, "validate_storms": False}
 
     quantile_weight: float = Field(0.03, ge=0, description="Weight of the quantile loss.")
     hidden: int = Field(32, ge=1, le=1024, description="The LSTM's hidden size.")
@@ -99,19 +120,32 @@ class Step1(Training):
         description="Variations slower than this many days are the GCM's trend, which is kept "
         "unchanged; 0 keeps none.",
     )
+    validate_storms: bool = Field(True, description="Count storms in the validation score.")
 
     @model_validator(mode="after")
     def _has_a_loss(self) -> Self:
-        if self.steps and not (self.quantile_weight or self.spectrum_weight):
-            raise ValueError("both loss weights are 0; set steps to 0 to train no networks")
+        if self.steps and not (self.quantile_weight or self.spectrum_weight or self.storm_weight):
+            raise ValueError("all loss weights are 0; set steps to 0 to train no networks")
         return self
 
 
 class Step2(Training):
     """Downscaling to the fine levels."""
 
+    added: ClassVar[Mapping[str, Any]] = {**Training.added, "read_wind": False}
+
+    steps: int = Field(
+        1000, ge=0, description="The most optimisation steps for each wavelet level."
+    )
+    epochs: int | None = Field(
+        30, ge=1, description="The most passes over the reference; null for no limit."
+    )
     batch_steps: int | None = Field(
-        2920, ge=256, description="Time steps in one training batch; null for all."
+        640, ge=256, description="Time steps in one training batch; null for all."
+    )
+    validate_every: int = Field(50, ge=1, description="Optimisation steps between validations.")
+    storm_weight: float = Field(
+        4.0, ge=0, description="Weight of the storm loss, in the generative mode."
     )
     quantile_weight: float = Field(0.0, ge=0, description="Weight of the quantile regulariser.")
     spectrum_weight: float = Field(0.0, ge=0, description="Weight of the spectrum regulariser.")
@@ -122,14 +156,32 @@ class Step2(Training):
     loss: Literal["mse", "output_weighted"] = Field(
         "mse", description="`output_weighted` weighs errors by the target's inverse density."
     )
-    mode: Literal["sequential", "parallel"] = Field(
-        "sequential",
-        description="Train each wavelet level on the predictions of the coarser ones "
-        "(`sequential`), or on their true values (`parallel`).",
+    mode: Literal["generative", "sequential", "parallel"] = Field(
+        "generative",
+        description="`generative` networks sample each level. The others are regressions, trained "
+        "on the predictions of the coarser levels (`sequential`) or on their true values "
+        "(`parallel`). `generative` falls back to `sequential` with `steps: 0`, without `noise` or "
+        "`closed_form`, or with a regression's `loss` or regularisers.",
+    )
+    read_wind: bool = Field(
+        True,
+        description="Give generative networks the coarse wind, if the variables include vorticity "
+        "and divergence.",
     )
     noise: bool = Field(
         True, description="Add seeded noise for the variance that the coarse fields cannot predict."
     )
+
+    @property
+    def generative(self) -> bool:
+        regression = self.loss != "mse" or self.quantile_weight or self.spectrum_weight
+        possible = self.steps and self.noise and self.closed_form and not regression
+        return self.mode == "generative" and bool(possible)
+
+    @property
+    def sequential(self) -> bool:
+        """Whether a regression reads the predictions of the coarser levels."""
+        return self.mode != "parallel"
 
 
 class Tune(Section):

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ValidationError, ValidationInfo, field_validator
 
 import raywx
 from raywx.config.schema import WIND_VARIABLES
@@ -62,6 +62,13 @@ class Manifest(BaseModel):
     on_reference: bool = False  # whether those are the reference's own cells
     bounds: dict[str, Bound] = {}
     ordered: list[list[str]] = []  # variables whose values rise in this order
+
+    @field_validator("step1", "step2", mode="before")
+    @classmethod
+    def _as_trained(cls, values: Any, info: ValidationInfo) -> Any:
+        """A key that a stored model lacks came later, so it has its earlier value."""
+        added = (Step1 if info.field_name == "step1" else Step2).added
+        return {**added, **values} if isinstance(values, dict) else values
 
     @classmethod
     def read(cls, run: Location) -> "Manifest":

@@ -20,6 +20,7 @@ from raywx.inference.training_range import RangeExceedance, TrainingRange
 from raywx.models.climatology import trend_half_width
 from raywx.models.debias.linear import FILTER_HALF_WIDTH, LinearCorrection
 from raywx.models.downscale.downscaler import Downscaler, Key
+from raywx.models.downscale.generator import Generator
 from raywx.models.network_spec import Networks
 from raywx.models.windows import WINDOW
 from raywx.store.storage import Location
@@ -84,9 +85,9 @@ class Predictor:
         return parts.read_networks(self._folder("step1"), spec)
 
     @cached_property
-    def downscaler(self) -> Downscaler:
+    def downscaler(self) -> Downscaler | Generator:
         m = self.manifest
-        return parts.read_downscaler(self._folder("step2"), m.layout, len(m.variables), m.step2)
+        return parts.read_downscaler(self._folder("step2"), m.layout, list(m.variables), m.step2)
 
     @cached_property
     def _training_range(self) -> TrainingRange:
@@ -115,12 +116,10 @@ class Predictor:
         )
         segment_start, _ = _segment(times, start)
         _, segment_stop = _segment(times, stop - 1)
-        margin = self.gridder.margin(stage)
-        first = max(
-            start - margin - (self.downscaler.history if stage == "full" else 0),
-            segment_start,
-        )
-        last = min(stop + margin, segment_stop)
+        before = after = self.gridder.margin(stage)
+        if stage == "full":
+            before, after = before + self.downscaler.history, after + self.downscaler.lookahead
+        first, last = max(start - before, segment_start), min(stop + after, segment_stop)
         # The networks' windows are counted from the start of the gap-free segment. The one before
         # `first` is discarded: it gives the next window its burn-in, clear of the filter's edge.
         window = self._networks.spec.window if self._networks else WINDOW

@@ -46,8 +46,8 @@ def table(series: np.ndarray, features: np.ndarray) -> np.ndarray:
 class NetworkSpec(ABC):
     """The networks of one training: Step 1, or one fine level of Step 2.
 
-    A center's output is its own series plus its network's increment. That sum is the residual
-    connection of the paper's architecture. Slices named `owned` index `centers`.
+    Unless `residual` is off, a center's output is its own series plus its network's increment. That
+    sum is the paper's residual connection. Slices named `owned` index `centers`.
 
     Attributes:
         layout: All centers of the run.
@@ -96,6 +96,20 @@ class NetworkSpec(ABC):
     def window(self) -> int:
         """The steps of output in a window."""
         return kept_steps(self.network.burn_in)
+
+    @property
+    def channels(self) -> int:
+        """The number of series that each center has among the inputs."""
+        return self.variables
+
+    @property
+    def residual(self) -> bool:
+        """Whether a network's output is added to its center's own series."""
+        return True
+
+    def cut(self, members: list[tuple[TimeAxis, np.ndarray | None]]) -> Windows:
+        """Return the windows for training on some members' times, each under a mask."""
+        return Windows.cut(members, self.window, self.network.burn_in)
 
     @property
     def seasonal_quantiles(self) -> bool:

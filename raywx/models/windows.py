@@ -77,6 +77,47 @@ class Windows:
         return outputs.reshape(*outputs.shape[:-2], -1).take(np.flatnonzero(self.valid), axis=-1)
 
 
+@dataclass(frozen=True)
+class CenteredWindows(Windows):
+    """Windows whose context lies on both sides of the kept steps.
+
+    Where the context would span a gap, the nearest time is repeated.
+
+    Attributes:
+        outputs: (window, kept step). The times of the outputs; -1 is padding.
+    """
+
+    outputs: np.ndarray
+
+    @classmethod
+    def around(
+        cls,
+        members: Sequence[tuple[TimeAxis, np.ndarray | None]],
+        kept: int,
+        burn_in: int,
+        lookahead: int,
+        on_dates: bool = False,
+    ) -> "CenteredWindows":
+        """As `cut`, with the last `lookahead` steps of the context after the kept ones."""
+        outputs = Windows.cut(members, kept, 0, on_dates=on_dates).index.T
+        edges, offset = [], 0
+        for times, _ in members:
+            edges += [offset + start for start, _ in times.unbroken()]
+            offset += len(times)
+        last = outputs.max(1)
+        first = last - outputs.argmax(1)
+        after, limits = np.searchsorted(edges, last, side="right"), np.array([*edges, offset])
+        index = first + np.arange(lookahead - burn_in, kept + lookahead)[:, None]
+        return cls(index.clip(limits[after - 1], limits[after] - 1), burn_in, outputs)
+
+    @property
+    def valid(self) -> np.ndarray:
+        return self.outputs >= 0
+
+    def kept(self, series: np.ndarray) -> np.ndarray:
+        return _take(series, self.outputs)
+
+
 def _take(series: np.ndarray, index: np.ndarray) -> np.ndarray:
     taken = series.take(index, axis=-1)
     taken[..., index < 0] = 0

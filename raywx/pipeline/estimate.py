@@ -11,12 +11,13 @@ from raywx.errors import ConfigError
 from raywx.execution.cluster import cores, in_submitted_job
 from raywx.inference.parts import debias_spec, downscale_spec
 from raywx.pipeline.calibrate import sample_steps
+from raywx.pipeline.generator import level_spec, sampled_members
 from raywx.pipeline.plan import Plan
 from raywx.pipeline.prepare import stores
 from raywx.progress import log
 from raywx.store.wavelets import CHUNK_CENTERS, center_chunks
 from raywx.training.partition import Partition
-from raywx.training.tasks import WindowBatcher
+from raywx.training.tasks import GeneratorBatcher, WindowBatcher
 
 _PROCESS = 330 * 2**20  # a process that has imported torch and raywx, measured
 _COMPRESSED = 0.95  # of float32 weather under Blosc, measured on the SPEEDY case's outputs
@@ -62,8 +63,8 @@ def need(batcher: WindowBatcher, truth: int, shards: int, block: float) -> Need:
     series = 4 * spec.variables
     train, validation = batcher.windows["train"], batcher.windows["validation"]
     longest = sum(len(member.times) for member in batcher.inputs)
-    batch = train.valid.size / batcher.batches_in_an_epoch
-    sampled = batcher.batches_in_an_epoch > 1
+    batch = batcher.batch_windows * train.valid.shape[1]
+    sampled = batcher.resamples * batcher.batch_windows / len(train)
     paired = spec.levels.start > spec.layout.coarse_level
     shared = spec.settings.share_weights
 
@@ -71,8 +72,8 @@ def need(batcher: WindowBatcher, truth: int, shards: int, block: float) -> Need:
         owned = partition.owned(shard)
         count, loaded = owned.stop - owned.start, len(spec.needs(owned))
         near = count + len(partition.imports(shard))
-        inputs = loaded * (
-            train.index.size * (1 + sampled / batcher.batches_in_an_epoch) + validation.index.size
+        inputs = (loaded * spec.channels / spec.variables) * (
+            train.index.size * (1 + sampled) + validation.index.size
         )
         targets = near * truth * (1 + (getattr(spec.settings, "loss", "") == "output_weighted"))
         kept = inputs + (targets if paired else 2 * count * validation.valid.size)
@@ -100,14 +101,18 @@ def needs(plan: Plan) -> list[Need]:
     """Step 1's needs, then each fine level's. The default is one shard for each core here."""
     config, variables = plan.config, len(plan.config.variables)
     shards = config.shards or max(cores() // config.resources.cpus, 1)
-    batchers = []
+    batchers: list[WindowBatcher] = []
     if config.step1.steps:
         batchers.append(
             WindowBatcher(debias_spec(plan.layout, variables, config.step1), 0, plan.gcm)
         )
     for level in plan.layout.fine_levels if config.step2.steps else ():
-        spec = downscale_spec(plan.layout, variables, config.step2, level)
-        batchers.append(WindowBatcher(spec, 0, [plan.reference]))
+        if config.step2.generative:
+            members = sampled_members(plan, level)
+            batchers.append(GeneratorBatcher(level_spec(plan, level), 0, members))
+        else:
+            spec = downscale_spec(plan.layout, variables, config.step2, level)
+            batchers.append(WindowBatcher(spec, 0, [plan.reference]))
     truth, block = len(plan.reference.times), config.resources.block(config.resources.gpus or 0)
     return [need(batcher, truth, shards, block) for batcher in batchers]
 

@@ -27,6 +27,7 @@ from raywx.inference.manifest import Stage
 from raywx.inference.parts import level_folder
 from raywx.inference.predictor import Predictor
 from raywx.models.downscale.downscaler import Downscaler, Key
+from raywx.models.downscale.generator import Generator
 from raywx.pipeline.field_sources import chunks, gcm_source, on_grid, reference_source
 from raywx.pipeline.generate import STAGES, planned_outputs
 from raywx.pipeline.plan import Plan
@@ -181,18 +182,18 @@ class _FieldReader:
         times = self._test.times[:count]
         coarse = self._test.read(slice(len(self._plan.layout.coarse)), 0, count)
 
-        def run(model: Downscaler, keys: list[Key | None]) -> list[Fields]:
+        def run(model: Downscaler | Generator, keys: list[Key | None]) -> list[Fields]:
             parts = []
             for start, stop in chunks(self._manifest, 0, count):
-                first = max(start - model.history, 0)
+                first, last = max(start - model.history, 0), min(stop + model.lookahead, count)
                 results = model(
-                    coarse[..., first:stop], times[first:stop], keys, self._predictor.device
+                    coarse[..., first:last], times[first:last], keys, self._predictor.device
                 )
                 parts.append(
                     [
                         on_grid(
                             self._manifest,
-                            self._predictor.gridder.level_sum(r[..., start - first :]),
+                            self._predictor.gridder.level_sum(r[..., start - first : stop - first]),
                         )
                         for r in results
                     ]
@@ -200,10 +201,10 @@ class _FieldReader:
             return [Fields(np.concatenate(member), times) for member in zip(*parts, strict=True)]
 
         keys: list[Key | None] = [
-            (seed + i, 0) for i in range(_ENSEMBLE if downscaler.noises else 0)
+            (seed + i, 0) for i in range(_ENSEMBLE if downscaler.has_noise else 0)
         ]
         mean, *ensemble = run(downscaler, [None, *keys])
-        ridge = run(replace(downscaler, networks={}), [None])[0] if downscaler.ridges else None
+        ridge = run(replace(downscaler, networks={}), [None])[0] if downscaler.has_ridge else None
         return Step2Alone(ridge, mean, ensemble, self._level_sums(count))
 
     def _level_sums(self, count: int) -> tuple[Fields, Fields] | None:

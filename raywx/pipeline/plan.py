@@ -124,10 +124,10 @@ class Plan:
             (r.fingerprint, bool(roles.train.any()))
             for r, roles in zip(inputs.gcm, inputs.gcm_roles, strict=True)
         ]
-        keys = {
-            "step1": key_of(common, gcm, config.step1.model_dump()),
-            "step2": key_of(common, config.fine_level, config.step2.model_dump()),
-        }
+        keys = {"step1": key_of(common, gcm, config.step1.identity())}
+        # The generative networks also train on the debiased GCM.
+        driven = [keys["step1"]] if config.step2.generative else []
+        keys["step2"] = key_of(common, config.fine_level, config.step2.identity(), *driven)
         sites, bounds = inputs.extent.sites, {name: vars(b) for name, b in inputs.bounds.items()}
         finish = filter(None, [sites and (output.grid, sites.digest), bounds, self._ordered])
         keys["debiased"] = key_of(

@@ -14,6 +14,7 @@ from raywx.inference.parts import arrays_file, read_fitted, write_fitted
 from raywx.models.arrays import join
 from raywx.models.downscale.downscaler import FineLevel, Standardizer
 from raywx.models.downscale.ridge import fit_ridge
+from raywx.pipeline.generator import SCRATCH, generator_task
 from raywx.pipeline.plan import Plan
 from raywx.store.history import History
 from raywx.store.storage import Location
@@ -28,21 +29,34 @@ def step2(plan: Plan, pool: WorkerPool, folder: Location, watcher: Watcher | Non
     """Train Step 2, or resume it.
 
     Args:
-        plan: The run's config and inputs.
+        plan: The run's config and inputs. A generative Step 2 needs its Step 1 finished.
         pool: The workers.
         folder: Where the fitted parts and the scratch stores go.
         watcher: Called with a level's history after each validation.
     """
     if not (folder / "done").exists():
-        _fit_levels(plan, pool, folder, watcher)
+        fit = _fit_generator if plan.config.step2.generative else _fit_regression
+        fit(plan, pool, folder, watcher)
         (folder / "done").write(b"")
     # This also runs on a resume, since a job may be killed before it has removed them all.
     for level in plan.layout.fine_levels:
-        for name in ("ridge", "predictions"):
-            (parts.level_folder(folder, level) / f"{name}.zarr").remove()
+        for name in ("ridge.zarr", "predictions.zarr", SCRATCH):
+            (parts.level_folder(folder, level) / name).remove()
 
 
-def _fit_levels(plan: Plan, pool: WorkerPool, folder: Location, watcher: Watcher | None) -> None:
+def _fit_generator(plan: Plan, pool: WorkerPool, folder: Location, watcher: Watcher | None) -> None:
+    units = _standardizer(plan, pool, folder)
+    for level in plan.layout.fine_levels:
+        files = parts.level_folder(folder, level)
+        if not is_finished(files, f"step 2, level {level}", plan.config.step2):
+            task = generator_task(plan, pool, folder, units, level)
+            train(task, pool, plan.config.resources, files, watcher)
+        (files / SCRATCH).remove()
+
+
+def _fit_regression(
+    plan: Plan, pool: WorkerPool, folder: Location, watcher: Watcher | None
+) -> None:
     config = plan.config
     predicted: dict[int, WaveletStore | None] = {}
     for level in plan.layout.fine_levels:
@@ -51,9 +65,7 @@ def _fit_levels(plan: Plan, pool: WorkerPool, folder: Location, watcher: Watcher
         predicted[level] = task.levels.predicted[level]
         if watcher or not is_finished(files, task.name, config.step2):
             train(task, pool, config.resources, files, watcher)
-        needed = config.step2.noise or (
-            config.step2.mode == "sequential" and level < config.fine_level
-        )
+        needed = config.step2.noise or (config.step2.sequential and level < config.fine_level)
         if needed and History.read(files / "training.json").best_step:
             predicted[level] = store = _store(plan, files, level, "predictions")
             if not store.is_complete():
@@ -76,7 +88,7 @@ def _task(
 ) -> DownscaleTask:
     """What the shards train on at one level, given the predictions of the coarser levels."""
     config, files, name = plan.config, parts.level_folder(folder, level), f"step 2, level {level}"
-    above = dict(predicted) if config.step2.mode == "sequential" else {}
+    above = dict(predicted) if config.step2.sequential else {}
     levels = Levels(plan.layout, plan.reference.store, _standardizer(plan, pool, folder), above)
     ridge = _store(plan, files, level, "ridge") if config.step2.closed_form else None
     if ridge and not ridge.is_complete():
@@ -154,7 +166,7 @@ def _fit_noise(
 
     prediction = sample(levels.read, layout.span(level))
     residual, above = sample(levels.truth, layout.span(level)) - prediction, None
-    if plan.config.step2.mode == "sequential" and level - 1 in layout.fine_levels:
+    if plan.config.step2.sequential and level - 1 in layout.fine_levels:
         span = layout.span(level - 1)
         above = sample(levels.truth, span) - sample(levels.read, span)
     coarse = sample(levels.truth, slice(0, len(layout.coarse)))

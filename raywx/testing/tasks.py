@@ -1,6 +1,6 @@
 """Training tasks of any size, on synthetic coefficients that are made as they are read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.signal
@@ -9,14 +9,16 @@ from raywx.config.regions import NAMED_REGIONS
 from raywx.config.training import Step1, Step2
 from raywx.data.split import split_gcm, split_reference
 from raywx.data.times import TimeAxis
-from raywx.inference.parts import debias_spec, downscale_spec
+from raywx.inference.parts import debias_spec, downscale_spec, generator_spec
 from raywx.models.climatology import Climatology
 from raywx.models.debias.linear import LinearCorrection
 from raywx.models.downscale.downscaler import Standardizer
+from raywx.models.downscale.generator import LinearLevel
+from raywx.models.downscale.noise import SteadyNoise
 from raywx.sphere.regions import Layout, Region
 from raywx.store.storage import Location
 from raywx.store.wavelets import WaveletStore
-from raywx.training.tasks import DebiasTask, DownscaleTask, Levels, Member
+from raywx.training.tasks import DebiasTask, DownscaleTask, GeneratorTask, Levels, Member
 
 WESTERN_EUROPE = Region.between(**NAMED_REGIONS["western-europe"])
 VARIABLES = ("vorticity", "divergence")
@@ -94,3 +96,22 @@ def downscaling(layout: Layout, settings: Step2, steps: int) -> DownscaleTask:
     spec = downscale_spec(layout, len(VARIABLES), settings, level)
     levels = Levels(layout, reference.store, _identity_standardizer(layout), {level: None})
     return DownscaleTask(spec, 0, [reference], f"step 2, level {level}", reference, levels)
+
+
+def generating(layout: Layout, settings: Step2, steps: int) -> GeneratorTask:
+    """The generative Step 2 at the layout's last level, with one GCM member."""
+    spec = generator_spec(layout, VARIABLES, settings, layout.fine_level)
+    held_out = replace(_store(layout, steps, 2, 0.8), centers=len(spec.patch))
+    channels = tuple(map(str, range(spec.channels)))
+    stores = [replace(held_out, variables=channels, seed=seed) for seed in (0, 1)]
+    members = [Member(store, split_reference(store.times, None, "synthetic")) for store in stores]
+
+    def identity(count: int) -> Standardizer:
+        ones = np.ones((len(spec.patch), count, 1), np.float32)
+        return Standardizer(0 * ones, ones)
+
+    errors = held_out.read(stop=256).reshape(*spec.patch.shape, len(VARIABLES), -1)
+    noise = SteadyNoise.fit(errors, held_out.times[:256])
+    linear = LinearLevel(identity(spec.guides.channels), np.empty(0), noise)
+    name, units = f"step 2, level {layout.fine_level}", identity(len(VARIABLES))
+    return GeneratorTask(spec, 0, members, name, members[0], linear, held_out, units)

@@ -53,6 +53,22 @@ class ShardActor(Worker):
         return self._pending.export
 
     @remote_method
+    def measure(self, own_export: Export, *imports: Export) -> Arrays:
+        """Return the sums of the loss on fields. The arguments are those of `backward`."""
+        return self.shard.measure(self._forward_pass, imports)
+
+    @remote_method
+    def differentiate(self, *sums: Arrays) -> Export:
+        """Find the loss on fields, given every shard's result of `measure`."""
+        return self.shard.differentiate(self._forward_pass, sums)
+
+    @remote_method
+    def add_returns(self, own_return: Export, *returns: Export) -> Export:
+        """Add the neighbors' results of `differentiate`. The result only orders the next call."""
+        self.shard.add_returns(self._forward_pass, returns)
+        return None
+
+    @remote_method
     def score(self, own_export: Export, *imports: Export) -> CenterValues:
         """Score the last forward pass. The arguments are those of `backward`."""
         return self.shard.score(self._take_forward_pass(), imports)
@@ -94,7 +110,11 @@ class ShardActor(Worker):
     def restore(self, folder: Location, files: Sequence[WeightFile]) -> None:
         self.shard.restore(folder, files)
 
+    @property
+    def _forward_pass(self) -> ForwardPass:
+        assert isinstance(self._pending, ForwardPass), "`forward` comes first"
+        return self._pending
+
     def _take_forward_pass(self) -> ForwardPass:
-        forward_pass, self._pending = self._pending, None
-        assert isinstance(forward_pass, ForwardPass), "`forward` comes first"
+        forward_pass, self._pending = self._forward_pass, None
         return forward_pass

@@ -30,12 +30,11 @@ from raywx.training.actor import ShardActor
 from raywx.training.partition import Partition
 from raywx.training.passes import Arrays, CenterValues, Export
 from raywx.training.remote import Ref, by_reference
+from raywx.training.schedule import kept_step
 from raywx.training.tasks import Role, TrainingTask
 
 Result = TypeVar("Result")
 Watcher = Callable[[History], object]
-# A relative gain in the score that is smaller than this does not count as an improvement.
-LEAST_GAIN = 1e-3
 
 
 def is_finished(folder: Location, name: str, settings: Training) -> bool:
@@ -133,9 +132,19 @@ class Coordinator:
         return self._pool.get(references)
 
     def _forward(self, role: Role, step: int) -> list[list[Export]]:
-        """Start the forward passes. Return each shard's own export, then its neighbors'."""
-        exports = [by_reference(actor.forward.remote(role, step)) for actor in self._actors]
-        return [[exports[j] for j in (i, *others)] for i, others in enumerate(self._neighbors)]
+        """Start the forward passes, and any loss on fields. Return the last phase's arguments."""
+        actors = self._actors
+        exports = self._broadcast([by_reference(a.forward.remote(role, step)) for a in actors])
+        if role not in self.task.field_roles:
+            return exports
+        sums = [by_reference(a.measure.remote(*e)) for a, e in zip(actors, exports, strict=True)]
+        returns = self._broadcast([by_reference(a.differentiate.remote(*sums)) for a in actors])
+        pairs = zip(actors, returns, strict=True)
+        return [[by_reference(actor.add_returns.remote(*given))] for actor, given in pairs]
+
+    def _broadcast(self, results: list[Export]) -> list[list[Export]]:
+        """Return, for each shard, its own result and then its neighbors'."""
+        return [[results[j] for j in (i, *others)] for i, others in enumerate(self._neighbors)]
 
     def _checked_mean(self, shards: list[CenterValues], what: str, step: int) -> float:
         """Return the mean over all centers, or raise an error that names the center at fault."""
@@ -183,12 +192,12 @@ class Coordinator:
         """Train from the last checkpoint to the end, unless a worker is lost."""
         self.load()
         history = self._resume(folder)
-        name, settings = self.task.name, self.task.spec.settings
+        name = self.task.name
         shards = f"{len(self._actors)} shard" + "s" * (len(self._actors) > 1)
         centers = len(self.task.spec.centers)
         log.info("%s: %d centers on %s (%s)", name, centers, shards, self._devices)
         try:
-            with progress(name, settings.steps, history.step) as advance:
+            with progress(name, self.task.steps, history.step) as advance:
                 self._loop(history, folder, advance, watcher)
         except TrainingError as error:
             history.pieces = self._save(folder / "networks", only_best=True)
@@ -213,11 +222,11 @@ class Coordinator:
         saved, resumed = time.monotonic(), history.step
         origin = saved - (history.seconds[-1] if history.seconds else 0)
         while True:
-            step, last = history.step, history.step >= settings.steps
+            step, last = history.step, history.step >= self.task.steps
             if (last or step % settings.validate_every == 0) and step not in dict(history.scores):
-                history.scores.append((step, score := self.validate(step)))
+                history.scores.append((step, self.validate(step)))
                 history.seconds.append(time.monotonic() - origin)
-                if score < history.best_score * (1 - LEAST_GAIN):
+                if step and kept_step(settings, history.scores) == step:
                     history.best_step = step
                     self._get([actor.keep_best.remote() for actor in self._actors])
                 history.write(folder / "training.json")

@@ -74,8 +74,8 @@ class Neighborhood:
 class Objective(ABC):
     """A loss or a validation score.
 
-    Step 1 trains on `StatisticalLoss` and validates on `StatisticalScore`. Step 2 does both on
-    `PairedLoss`.
+    Step 1 trains on `StatisticalLoss` and validates on `StatisticalScore`. A regression in Step 2
+    does both on `PairedLoss`. A task's `FieldLoss`, if it has one, is added to them.
 
     Attributes:
         needs_partners: Whether `evaluate` reads `detached_outputs`, so that shards must exchange
@@ -96,6 +96,17 @@ class Objective(ABC):
             detached_outputs: The outputs of the whole neighborhood, without gradients.
             batch: The windows that the outputs cover.
         """
+
+
+class NoObjective(Objective):
+    """For a task that is judged by its fields alone."""
+
+    needs_partners = False
+
+    def evaluate(
+        self, block: slice, output: Tensor, detached_outputs: Tensor, batch: Batch
+    ) -> Tensor:
+        return output.new_zeros(len(output))
 
 
 class StatisticalLoss(Objective):

@@ -1,16 +1,19 @@
 """Divide centers into blocks that fit in memory, and those blocks among the shards."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from raywx.sphere.cones import partners
 from raywx.training.tasks import WindowBatcher
+from raywx.training.tiles import FieldTile
 
 # Copies of a center's output that the losses hold at once, partners' spectra included.
 _WORKING_COPIES = 50
 _FEWEST_BLOCKS = 32
+_SMALL_BLOCK = 4, 28  # the centers in a block that is not cut further: for large steps, and small
 
 
 @dataclass(frozen=True)
@@ -21,10 +24,12 @@ class Partition:
         shards: Each shard's blocks of centers. The blocks do not depend on the number of shards.
         partners: (center, partner): the center itself, then the neighbors that the cross-spectrum
             loss pairs it with. -1 is padding.
+        tiles: Where the outputs are scored as fields.
     """
 
     shards: list[list[slice]]
     partners: np.ndarray
+    tiles: list[FieldTile]
 
     @classmethod
     def from_batcher(cls, batcher: WindowBatcher, shards: int, block_mb: float) -> "Partition":
@@ -37,12 +42,14 @@ class Partition:
         """
         spec = batcher.spec
         count = len(spec.centers)
-        steps = batcher.windows["train"].valid.size / batcher.batches_in_an_epoch
+        steps = batcher.batch_windows * batcher.windows["train"].valid.shape[1]
         steps = max(steps, batcher.windows["validation"].valid.size)
         weights = 0 if spec.settings.share_weights else spec.network.size
         center_bytes = 4 * (_WORKING_COPIES * spec.variables * steps + weights)
+        # Each block costs a fixed time, which shows most where there are many small steps.
+        small = _SMALL_BLOCK[batcher.resamples and count >= 4 * _SMALL_BLOCK[1]]
         size = int(
-            np.clip(block_mb * 2**20 // center_bytes, 1, max(4, -(-count // _FEWEST_BLOCKS)))
+            np.clip(block_mb * 2**20 // center_bytes, 1, max(small, -(-count // _FEWEST_BLOCKS)))
         )
         blocks = [
             slice(start, min(start + size, level.stop))
@@ -56,7 +63,7 @@ class Partition:
             nearest = int(np.abs(starts - i * count / shards).argmin())
             cuts.append(int(np.clip(nearest, cuts[-1] + 1, len(blocks) - shards + i)))
         pieces = [blocks[a:b] for a, b in pairwise([*cuts, len(blocks)])]
-        return cls(pieces, partners(spec.layout, spec.centers))
+        return cls(pieces, partners(spec.layout, spec.centers), batcher.tiles)
 
     def __len__(self) -> int:
         return len(self.shards)
@@ -65,21 +72,39 @@ class Partition:
         """Return the centers that a shard owns."""
         return slice(self.shards[shard][0].start, self.shards[shard][-1].stop)
 
-    def _foreign(self, shard: int) -> np.ndarray:
-        """Say which partners (center, partner) of a shard's centers another shard owns."""
-        owned = self.owned(shard)
-        partners = self.partners[owned]
-        return (partners >= 0) & ((partners < owned.start) | (partners >= owned.stop))
+    def tiles_of(self, shard: int) -> list[FieldTile]:
+        """Return the tiles that a shard scores. Like its centers, they are a band of latitude."""
+        first, last = (-(-len(self.tiles) * i // len(self)) for i in (shard, shard + 1))
+        return self.tiles[first:last]
 
     def imports(self, shard: int) -> np.ndarray:
-        """Return the other shards' centers that are partners of this shard's."""
-        return np.unique(self.partners[self.owned(shard)][self._foreign(shard)])
+        """Return the other shards' centers that this shard's losses read."""
+        return self._imports[shard]
 
     def exports(self, shard: int) -> np.ndarray:
-        """Return this shard's centers that are partners of another shard's."""
-        return self.owned(shard).start + np.flatnonzero(self._foreign(shard).any(1))
+        """Return this shard's centers that another shard's losses read."""
+        owned, wanted = self.owned(shard), np.unique(np.concatenate(self._imports))
+        return wanted[(owned.start <= wanted) & (wanted < owned.stop)]
 
     def neighbors(self, shard: int) -> list[int]:
-        """Return the shards whose exports this one needs."""
+        """Return the shards that this one imports from or exports to."""
+        return np.flatnonzero(self._reads[shard] | self._reads[:, shard]).tolist()
+
+    @cached_property
+    def _imports(self) -> list[np.ndarray]:
+        found = []
+        for shard in range(len(self)):
+            owned = self.owned(shard)
+            read = [self.partners[owned].ravel(), *(tile.centers for tile in self.tiles_of(shard))]
+            wanted = np.unique(np.concatenate(read))
+            found.append(wanted[(wanted >= owned.stop) | ((wanted >= 0) & (wanted < owned.start))])
+        return found
+
+    @cached_property
+    def _reads(self) -> np.ndarray:
+        """(shard, other): whether a shard imports any of the other's centers."""
         stops = [self.owned(i).stop for i in range(len(self))]
-        return np.unique(np.searchsorted(stops, self.imports(shard), side="right")).tolist()
+        reads = np.zeros((len(self), len(self)), bool)
+        for shard, centers in enumerate(self._imports):
+            reads[shard, np.searchsorted(stops, centers, side="right")] = True
+        return reads

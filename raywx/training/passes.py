@@ -8,6 +8,7 @@ from torch import Tensor
 
 from raywx.models.losses.batch import Batch
 from raywx.models.networks import Tape, Weights
+from raywx.training.field_loss import Measurement
 from raywx.training.tasks import Role
 
 Arrays = dict[str, np.ndarray]
@@ -19,7 +20,7 @@ Export = np.ndarray | None
 class ForwardPass:
     """The result of `Shard.forward`, which `Shard.backward` or `Shard.score` then uses up.
 
-    If the objective needs no partners' outputs, the networks have not run yet: the next phase runs
+    If no loss needs other centers' outputs, the networks have not run yet: the next phase runs
     them a block of centers at a time, and `detached_outputs` and `tapes` are empty.
 
     Attributes:
@@ -31,6 +32,9 @@ class ForwardPass:
         tapes: The activations kept for each block of centers, by the block's first center.
         export: The outputs that other shards need.
         seconds: The time spent computing.
+        measurement: The sums over the shard's tiles, if the role has a loss on fields.
+        field_loss: That loss, which is the same on all shards.
+        field_gradient: Its gradient by `detached_outputs`, in float64.
     """
 
     role: Role
@@ -40,6 +44,9 @@ class ForwardPass:
     tapes: dict[int, Tape | None]
     export: Export = None
     seconds: float = 0.0
+    measurement: Measurement | None = None
+    field_loss: Tensor | float = 0.0
+    field_gradient: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """A shard: some centers with their networks, optimiser and data. It is plain Python, with no Ray.
 
 One optimisation step is `forward` on every shard, then `backward` with the neighboring shards'
-exports, then `update`. The host waits for the device only where a phase returns arrays.
+exports, then `update`. A loss on fields adds `measure`, `differentiate` and `add_returns` before
+`backward`. The host waits for the device only where a phase returns arrays.
 """
 
 import time
@@ -17,6 +18,7 @@ from raywx.store.storage import Location
 from raywx.training.objectives import Neighborhood, by_block
 from raywx.training.partition import Partition
 from raywx.training.passes import Arrays, BackwardPass, CenterValues, Export, ForwardPass
+from raywx.training.schedule import learning_rate
 from raywx.training.state import State
 from raywx.training.tasks import ROLES, Role, TrainingTask, by_chunk
 
@@ -54,50 +56,59 @@ class Shard:
         initial = spec.network.initial(spec.seeds(self._groups, task.seed))
         self.state = State({name: value.to(device) for name, value in initial.items()})
 
-        neighborhood = self._connect(partition)
+        neighborhood, local = self._connect(partition)
+        self._field_losses = task.field_losses(partition.tiles_of(index), local, device)
         self.objectives = task.objectives(spec.centers[self._local_centers], neighborhood, device)
         scaling = task.validation_scaling(spec.centers[owned])
         self._validation_scaling = scaling and [self._tensor(array) for array in scaling]
         loaded_centers = spec.needs(owned)
         self.series = self._load(loaded_centers)
+        noise = task.noise(loaded_centers)
+        self._noise = None if noise is None else self._tensor(noise)
         self.rows = self._tensor(spec.rows(owned, loaded_centers))
         self._static = self._tensor(spec.static[owned])
-        first_rows = np.searchsorted(loaded_centers, spec.centers[owned])[:, None] * spec.variables
+        first_rows = np.searchsorted(loaded_centers, spec.centers[owned])[:, None] * spec.channels
         self.residual_rows = self._tensor(first_rows + np.arange(spec.variables))
         self._full_batches = {role: task.batch(role, 0, device) for role in ROLES}
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.tensor(array, device=self.device)
 
-    def _connect(self, partition: Partition) -> Neighborhood:
+    def _connect(self, partition: Partition) -> tuple[Neighborhood, np.ndarray]:
         """Number the shard's own centers, then those it imports, and note where imports go."""
         owned, imports = partition.owned(self._index), partition.imports(self._index)
         self._local_centers = np.concatenate([np.arange(owned.start, owned.stop), imports])
         local = np.zeros(len(partition.partners), np.int64)
         local[self._local_centers] = np.arange(len(self._local_centers))
         self._exports = self._tensor(local[partition.exports(self._index)])
-        self._routes = []
+        self._routes, self._returns = [], []
         for neighbor in partition.neighbors(self._index):
             offered = partition.exports(neighbor)
             wanted = np.flatnonzero(np.isin(offered, imports))
             self._routes.append((wanted, self._tensor(local[offered[wanted]])))
+            taken = partition.imports(neighbor)
+            ours = np.flatnonzero((owned.start <= taken) & (taken < owned.stop))
+            self._returns.append((ours, self._tensor(local[taken[ours]])))
         partners = partition.partners[owned]
         padded = np.where(partners >= 0, partners, partners[:, :1])
-        return Neighborhood(self._blocks, self._tensor(local[padded]), self._tensor(partners >= 0))
+        present = self._tensor(partners >= 0)
+        return Neighborhood(self._blocks, self._tensor(local[padded]), present), local
 
     def _load(self, loaded_centers: np.ndarray) -> dict[Role, Tensor]:
         """Read the inputs a chunk of centers at a time, and fold them to (row, step, window)."""
-        task, variables = self.task, self.task.spec.variables
+        task, channels = self.task, self.task.spec.channels
         features = np.concatenate([task.spec.features(m.times) for m in task.inputs], axis=1)
-        rows, series = len(loaded_centers) * variables, {}
+        rows, series = len(loaded_centers) * channels, {}
         for role, windows in task.windows.items():
-            series[role] = torch.empty(
-                rows + len(features), *windows.index.shape, device=self.device
-            )
+            shape = rows + len(features), *windows.index.shape
+            series[role] = torch.empty(shape, device=self.device)
+            if role == "train" and task.resamples:
+                # A batch is copied out several times as fast if each window lies in one piece.
+                series[role] = series[role].view(shape[-1], *shape[:-1]).movedim(0, -1)
             series[role][rows:] = torch.from_numpy(windows.fold(features))
         for part in by_chunk(loaded_centers):
             values = task.spec.clip_inputs(task.read_inputs(loaded_centers[part]))
-            place = slice(part[0] * variables, (part[-1] + 1) * variables)
+            place = slice(part[0] * channels, (part[-1] + 1) * channels)
             for role, windows in task.windows.items():
                 series[role][place] = torch.from_numpy(windows.fold(values)).flatten(0, 1)
         return series
@@ -110,11 +121,14 @@ class Shard:
             step: The number of the optimisation step, which selects the training batch.
         """
         began = time.perf_counter()
-        sampled = role == "train" and self.task.batches_in_an_epoch > 1
+        sampled = role == "train" and self.task.resamples
         batch = self.task.batch(role, step, self.device) if sampled else self._full_batches[role]
-        series = batch.take(self.series[role], -1)
-        result = ForwardPass(role, batch, series, series.new_empty(0), {})
-        if self.objectives[role].needs_partners:
+        series = self.series[role]
+        series = batch.take(series.movedim(-1, 0), 0).movedim(0, -1) if sampled else batch.take(series, -1)
+        if self._noise is not None and batch.draws is not None:
+            series = torch.cat([series, self._noise.index_select(-1, batch.draws)])
+        result = ForwardPass(role, batch, series.contiguous(), series.new_empty(0), {})
+        if self.objectives[role].needs_partners or role in self._field_losses:
             shape = len(self._local_centers), self.task.spec.variables, *batch.shape
             result.detached_outputs = series.new_empty(shape)
             room = self._tape_bytes if role == "train" else 0
@@ -125,6 +139,47 @@ class Shard:
         result.seconds = time.perf_counter() - began
         return result
 
+    def measure(self, forward_pass: ForwardPass, imports: Sequence[Export] = ()) -> Arrays:
+        """Return the sums over this shard's tiles. The arguments are as `backward`'s."""
+        self._receive(forward_pass, imports)
+        began = time.perf_counter()
+        forward_pass.measurement = found = self._field_losses[forward_pass.role].measure(
+            forward_pass.detached_outputs, forward_pass.batch, forward_pass.role == "train"
+        )
+        forward_pass.seconds += time.perf_counter() - began
+        return {name: value.cpu().numpy() for name, value in found.totals.items()}
+
+    def differentiate(self, forward_pass: ForwardPass, sums: Sequence[Arrays]) -> Export:
+        """Find the loss on fields from all shards' `sums`. Return its gradient by the imports."""
+        assert forward_pass.measurement, "`measure` comes first"
+        began, loss = time.perf_counter(), self._field_losses[forward_pass.role]
+        scored = [part for part in sums if part]
+        totals = {
+            name: self._tensor(np.sum([part[name] for part in scored], axis=0)).requires_grad_()
+            for name in scored[0]
+        }
+        value = loss.value(totals)
+        forward_pass.field_loss = value.detach().float()
+        if forward_pass.role != "train":
+            return None
+        # Every center's loss includes this one, and the gradient is that of their sum.
+        slopes = torch.autograd.grad(
+            value * len(self.task.spec.centers), [*totals.values()], materialize_grads=True
+        )
+        forward_pass.field_gradient = loss.output_gradient(
+            forward_pass.measurement,
+            dict(zip(totals, slopes, strict=True)),
+            forward_pass.detached_outputs,
+        )
+        forward_pass.seconds += time.perf_counter() - began
+        return forward_pass.field_gradient[self._blocks[-1].stop :].cpu().numpy()
+
+    def add_returns(self, forward_pass: ForwardPass, returns: Sequence[Export]) -> None:
+        """Add the neighbors' results of `differentiate` to the gradient of this shard's outputs."""
+        for (ours, places), gradient in zip(self._returns, returns, strict=True):
+            if gradient is not None and forward_pass.field_gradient is not None:
+                forward_pass.field_gradient[places] += self._tensor(gradient[ours])
+
     def score(self, forward_pass: ForwardPass, imports: Sequence[Export] = ()) -> CenterValues:
         """Return each center's value of the pass's objective. The arguments are as `backward`'s."""
         self._receive(forward_pass, imports)
@@ -134,6 +189,7 @@ class Shard:
             values = self.objectives[forward_pass.role].evaluate(
                 block, output, forward_pass.detached_outputs, forward_pass.batch
             )
+            values = values + forward_pass.field_loss
             return [values, _is_finite(output), torch.ones_like(values, dtype=torch.bool)]
 
         return _to_host(*by_block(self._blocks, score_block))
@@ -164,14 +220,20 @@ class Shard:
             block, output.requires_grad_(), forward_pass.detached_outputs, forward_pass.batch
         )
         gradient_is_finite = torch.ones_like(loss, dtype=torch.bool)
+        terms = []
         if loss.requires_grad:  # it does not if the batch is too short for the only loss in use
-            (grad_output,) = torch.autograd.grad(loss.sum(), output)
+            terms += torch.autograd.grad(loss.sum(), output)
+        if forward_pass.field_gradient is not None:
+            terms.append(forward_pass.field_gradient[block].to(output.dtype))
+        if terms:
+            grad_output = sum(terms[1:], terms[0])
             groups, weights, inputs = self._network_arguments(forward_pass, block)
             found = self.task.spec.network.backward(weights, inputs, grad_output.contiguous(), tape)
             for name, value in found.items():
                 gradient[name][groups] += value
                 gradient_is_finite &= _is_finite(value)
-        return [loss.detach(), _is_finite(output.detach()), gradient_is_finite]
+        loss = loss.detach() + forward_pass.field_loss
+        return [loss, _is_finite(output.detach()), gradient_is_finite]
 
     def sum_terms(self, terms: Sequence[Arrays]) -> Weights:
         """Return the gradient of shared weights, given every shard's term of it."""
@@ -182,7 +244,8 @@ class Shard:
 
     def update(self, gradient: Weights, step: int) -> None:
         """Apply Adam's update number `step`."""
-        self.state.update(gradient, step, self.task.spec.settings.learning_rate)
+        rate = learning_rate(self.task.spec.settings, step, self.task.steps)
+        self.state.update(gradient, step, rate)
 
     def save(self, folder: Location, only_best: bool) -> WeightFile | None:
         """Write the whole state, or the best weights alone. Only shard 0 writes shared weights."""
@@ -218,8 +281,9 @@ class Shard:
         network = self.task.spec.network
         _, weights, inputs = self._network_arguments(forward_pass, block)
         output, tape = network.forward(weights, inputs, keep_bytes=keep_bytes)
-        # The paper's residual connection: each network adds to its own center's input series.
-        output += forward_pass.series[self.residual_rows[block], network.burn_in :].mT
+        if self.task.spec.residual:
+            # The paper's residual connection: each network adds to its own center's input series.
+            output += forward_pass.series[self.residual_rows[block], network.burn_in :].mT
         if forward_pass.role == "validation" and self._validation_scaling:
             offset, factor = self._validation_scaling
             output = offset[block] + factor[block] * output
@@ -235,6 +299,8 @@ class Shard:
         return self._run_networks(forward_pass, block, keep_bytes)
 
     def _receive(self, forward_pass: ForwardPass, imports: Sequence[Export]) -> None:
+        if forward_pass.measurement:
+            return  # `measure` has received them
         for (wanted, places), offered in zip(self._routes, imports, strict=True):
             if offered is not None:
                 received = torch.from_numpy(offered[wanted]).to(self.device)

@@ -22,14 +22,22 @@ _SPACINGS = [
 ]
 
 
-def default_space(step: int) -> Values:
+def default_space(config: Config) -> Values:
+    step = config.tune.step
+    if step == 2 and config.step2.generative:
+        return {
+            "step2.storm_weight": {"loguniform": [0.5, 16]},
+            "step2.learning_rate": {"loguniform": [0.002, 0.02]},
+        }
     # In Step 1 the statistical losses are all there is; in Step 2 they only regularise.
     quantile, spectrum = ([0.01, 1], [0.3, 3]) if step == 1 else ([0.001, 0.3], [0.001, 0.3])
-    space = {
+    space: Values = {
         "quantiles": _SPACINGS,
         "quantile_weight": {"loguniform": quantile},
         "spectrum_weight": {"loguniform": spectrum},
     }
+    if step == 1 and config.step1.validate_storms:
+        space["storm_weight"] = {"loguniform": [0.3, 10]}
     return {f"step{step}.{key}": value for key, value in space.items()}
 
 
@@ -41,7 +49,7 @@ def trials(config: Config) -> list[Values]:
     """
     space = {
         key: _checked(key, spec)
-        for key, spec in sorted((config.tune.space or default_space(config.tune.step)).items())
+        for key, spec in sorted((config.tune.space or default_space(config)).items())
     }
     finite = all(kind == "choice" for kind, _ in space.values())
     distinct = math.prod(len({repr(o) for o in options}) for _, options in space.values())

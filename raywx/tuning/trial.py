@@ -10,6 +10,7 @@ from typing import Any
 
 from raywx.config.loading import with_values
 from raywx.config.schema import Config
+from raywx.config.training import Training
 from raywx.errors import RaywxError
 from raywx.execution.pool import WorkerPool
 from raywx.inference.parts import level_folder
@@ -18,27 +19,25 @@ from raywx.pipeline.plan import Plan
 from raywx.store.history import History
 from raywx.store.storage import Location
 from raywx.training import coordinator
+from raywx.training.schedule import kept_step
 from raywx.tuning.storm_metric import TrialPlan, storm_error
 
 Result = dict[str, Any]
 
 
-def curve(histories: Sequence[History], steps_per_level: int) -> list[tuple[int, float]]:
-    """Return (step, best validation score so far) for every validation of a trial.
+def curve(histories: Sequence[History], settings: Training) -> list[tuple[int, float]]:
+    """Return (step, score of the weights kept so far) for every validation of a trial.
 
     Args:
         histories: Step 1's history, or those of Step 2's fine levels that have begun. Steps count
             on through the levels, and the score is the mean over the levels so far.
-        steps_per_level: The step limit of one level.
+        settings: The settings of the step that is swept.
     """
     points, earlier = [], 0.0
     for index, history in enumerate(histories):
-        best = history.scores[0][1]
-        for step, score in history.scores:
-            # This is the training's own rule for keeping weights.
-            if score < best * (1 - coordinator.LEAST_GAIN):
-                best = score
-            points.append((index * (steps_per_level + 1) + step, (earlier + best) / (index + 1)))
+        for count, (step, _) in enumerate(history.scores, 1):
+            best = dict(history.scores)[kept_step(settings, history.scores[:count])]
+            points.append((index * (settings.steps + 1) + step, (earlier + best) / (index + 1)))
         earlier += best
     return points
 
@@ -67,12 +66,13 @@ def run_trial(
         report: Takes each result. The last one has `finished`, or else `error`.
     """
     config, reported = plan.config, -1
+    settings = config.step1 if config.tune.step == 1 else config.step2
     levels = [level_folder(folder, level) for level in plan.layout.fine_levels]
 
     def report_new_points(*_: object) -> tuple[int, float]:
         nonlocal reported
         stored = map(History.from_folder, [folder] if config.tune.step == 1 else levels)
-        points = curve([history for history in stored if history], config.step2.steps)
+        points = curve([history for history in stored if history], settings)
         for step, score in points:
             if step > reported:
                 report(result_at(config, step, score))
@@ -83,12 +83,13 @@ def run_trial(
         if isinstance(plan, TrialPlan):
             plan.train(pool, shared=False)
             (score,) = pool.map(None, storm_error, [plan])
-            steps = (config.step1 if config.tune.step == 1 else config.step2).steps
-            report({"step": steps, "score": score, "finished": True})
+            report({"step": settings.steps, "score": score, "finished": True})
             return
         if config.tune.step == 1:
             task = step1.debias_task(plan, pool)
             coordinator.train(task, pool, config.resources, folder, report_new_points)
+        elif config.step2.generative:
+            step2.step2(plan, pool, folder, report_new_points)
         else:
             without_noise = Plan(with_values(config, {"step2.noise": False}), plan.inputs)
             step2.step2(without_noise, pool, folder, report_new_points)

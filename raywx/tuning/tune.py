@@ -13,6 +13,7 @@ from raywx.errors import ConfigError, TrainingError
 from raywx.pipeline.plan import Plan
 from raywx.pipeline.prepare import prepare
 from raywx.pipeline.run import working_on
+from raywx.pipeline.step1 import step1
 from raywx.progress import log
 from raywx.store.run_folder import key_of
 from raywx.tuning import search_space, sweep
@@ -65,6 +66,8 @@ def tune(config: Config, show: Callable[[str], None]) -> None:
             for plan in waiting.values():
                 if isinstance(plan, TrialPlan):
                     plan.train(pool, shared=True)
+                elif config.tune.step == 2 and plan.config.step2.generative:
+                    step1(plan, pool)  # whose output the trials train on
             search(config, folder, trials, waiting, pool)
         show(sweep.table(trials))
         best = sweep.ranked(trials)[0]

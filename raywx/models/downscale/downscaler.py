@@ -1,4 +1,4 @@
-"""The trained model of Step 2, which predicts the fine levels from the coarse ones."""
+"""The trained Step 2 of the regression modes: a prediction of each fine level, plus noise."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -142,6 +142,16 @@ class Downscaler:
     ridges: Mapping[int, np.ndarray]
     networks: Mapping[int, Networks]
     noises: Mapping[int, LevelNoise]
+
+    lookahead = 0  # steps after a time that its output depends on
+
+    @property
+    def has_ridge(self) -> bool:
+        return bool(self.ridges)
+
+    @property
+    def has_noise(self) -> bool:
+        return bool(self.noises)
 
     @cached_property
     def _levels(self) -> list[FineLevel]:

@@ -47,18 +47,57 @@ class Noise:
 
     def draw(self, drivers: np.ndarray, times: TimeAxis, key: tuple[int, ...]) -> np.ndarray:
         """Noise (ring, column, variable, time) for the state (ring, column, driver, time)."""
-        rings, columns, variables = self.log_scale.shape
-        mixing, taps = _as_complex(self.mixing), _as_complex(self.taps)
-        result = np.empty((rings, columns, variables, len(times)), np.float32)
-        for start, stop in times.unbroken():
-            first = int(times.numbers[start]) - FILTER_HALF_WIDTH
-            white = _white(self.log_scale.shape, first, stop - start + 2 * FILTER_HALF_WIDTH, key)
-            waves = _convolve(mixing @ _to_waves(white), taps)
-            waves = waves.reshape(len(waves), rings, variables, -1).swapaxes(0, 1)
-            result[..., start:stop] = scipy.fft.irfft(waves, columns, axis=1, norm="ortho")
+        result = _colored(self.log_scale.shape, self.mixing, self.taps, times, key)
         result *= np.exp(self.log_scale)[..., None]
         result *= _modulation(self.response, self.typical, drivers)
         return result
+
+
+@dataclass(frozen=True)
+class SteadyNoise:
+    """Noise whose size does not depend on the state. The generator's networks add that."""
+
+    scale: np.ndarray  # (ring, column, variable)
+    mixing: np.ndarray  # as in `Noise`
+    taps: np.ndarray
+
+    @classmethod
+    def fit(cls, residual: np.ndarray, times: TimeAxis) -> "SteadyNoise":
+        """From (ring, column, variable, time)."""
+        rings, _, variables, _ = residual.shape
+        scale = np.sqrt(np.mean(residual**2, axis=-1)) + np.float32(1e-12)
+        waves = _to_waves(residual / scale[..., None])
+        mixing, taps = _fit_mixing(waves, variables), _fit_taps(waves, times, rings)
+        return cls(scale, _as_real(mixing), _as_real(taps))
+
+    @property
+    def by_center(self) -> np.ndarray:
+        """The scale, as (center, variable, 1)."""
+        return self.scale.reshape(-1, self.scale.shape[-1], 1)
+
+    def draw(self, times: TimeAxis, key: tuple[int, ...]) -> np.ndarray:
+        """Noise (center, variable, time), in units of its scale."""
+        drawn = _colored(self.scale.shape, self.mixing, self.taps, times, key)
+        return drawn.reshape(-1, *drawn.shape[2:])
+
+
+def _colored(
+    shape: tuple[int, ...],
+    mixing: np.ndarray,
+    taps: np.ndarray,
+    times: TimeAxis,
+    key: tuple[int, ...],
+) -> np.ndarray:
+    """Noise (ring, column, variable, time) of unit variance, for a `shape` without the time."""
+    rings, columns, variables = shape
+    result = np.empty((*shape, len(times)), np.float32)
+    for start, stop in times.unbroken():
+        first = int(times.numbers[start]) - FILTER_HALF_WIDTH
+        white = _white(shape, first, stop - start + 2 * FILTER_HALF_WIDTH, key)
+        waves = _convolve(_as_complex(mixing) @ _to_waves(white), _as_complex(taps))
+        waves = waves.reshape(len(waves), rings, variables, -1).swapaxes(0, 1)
+        result[..., start:stop] = scipy.fft.irfft(waves, columns, axis=1, norm="ortho")
+    return result
 
 
 def _white(shape: tuple[int, ...], first: int, count: int, key: tuple[int, ...]) -> np.ndarray:

@@ -20,6 +20,7 @@ class Batch:
         seasons: (window, step), from 0 to 3, or None if quantiles are not compared by season.
         device: Where the losses will be computed.
         chosen: The windows in this batch, or None for all.
+        draws: For networks that read noise, the window of it that each chosen window gets.
 
     Attributes:
         weights: (window, step). They average over the valid steps.
@@ -34,7 +35,9 @@ class Batch:
         seasons: np.ndarray | None,
         device: torch.device,
         chosen: np.ndarray | None = None,
+        draws: np.ndarray | None = None,
     ) -> None:
+        self.draws = None if draws is None else torch.tensor(draws, device=device)
         pick = slice(None) if chosen is None else chosen
         valid = valid[pick]
         self.windows = None if chosen is None else torch.tensor(chosen, device=device)

@@ -18,6 +18,7 @@ from raywx.errors import InputError, RaywxWarning
 from raywx.inference.inputs import open_gcm
 from raywx.models.climatology import trend_half_width
 from raywx.models.debias.linear import FILTER_HALF_WIDTH
+from raywx.models.downscale.shaper import LOOKAHEAD
 from raywx.models.windows import WINDOW
 from raywx.pipeline.catalogue.job import CatalogueJob
 from raywx.store.headers import HeaderCache
@@ -215,7 +216,8 @@ def _stretch(
     # The networks' windows count from the last gap. A cut at one of them leaves the rest in place.
     start -= (start - int(openings[np.searchsorted(openings, start, "right") - 1])) % _WHOLE_WINDOWS
     # The end is no later than needed, so that a fault further on does not cost these years.
-    stop = -(-(years[-1].stop + overlap) // size) * size + margin + 1
+    ahead = LOOKAHEAD * len(manifest.layout.fine_levels)
+    stop = -(-(years[-1].stop + overlap) // size) * size + margin + ahead + 1
     own = reader.select(slice(start, stop))
     ends = reader.times.seconds[[years[0].start, years[-1].stop - 1]] + np.array([-DAY, DAY])
     index_readers = {

@@ -14,6 +14,7 @@ from raywx.models.losses.batch import Batch
 from raywx.models.network_spec import NetworkSpec
 from raywx.models.windows import Windows
 from raywx.store.wavelets import CHUNK_CENTERS, WaveletStore
+from raywx.training.tiles import FieldTile
 
 Role = Literal["train", "validation"]
 ROLES: tuple[Role, ...] = ("train", "validation")
@@ -62,6 +63,29 @@ class WindowBatcher:
             1 if size is None else int(np.clip(round(windows.valid.sum() / size), 1, len(windows)))
         )
 
+    @property
+    def resamples(self) -> bool:
+        """Whether the training batch changes from step to step."""
+        return self.batches_in_an_epoch > 1
+
+    @property
+    def batch_windows(self) -> int:
+        """About how many windows a training batch has."""
+        return -(-len(self.windows["train"]) // self.batches_in_an_epoch)
+
+    @property
+    def steps(self) -> int:
+        """The most optimisation steps that the training takes."""
+        settings = self.spec.settings
+        if settings.epochs is None:
+            return settings.steps
+        return min(settings.steps, settings.epochs * self.batches_in_an_epoch)
+
+    @property
+    def tiles(self) -> list[FieldTile]:
+        """Where the outputs are scored as fields. Without tiles, they are not."""
+        return []
+
     def batch(self, role: Role, step: int, device: torch.device) -> Batch:
         """Return one optimisation step's windows. They depend on the seed and the step alone."""
         windows, count, chosen = self.windows[role], self.batches_in_an_epoch, None
@@ -75,8 +99,7 @@ class WindowBatcher:
         return {role: self._seasons_of(self.inputs, role, self.windows[role]) for role in ROLES}
 
     def _cut(self, members: Sequence[Member], role: Role) -> Windows:
-        masks = [(m.times, getattr(m.roles, role)) for m in members]
-        return Windows.cut(masks, self.spec.window, self.spec.network.burn_in)
+        return self.spec.cut([(m.times, getattr(m.roles, role)) for m in members])
 
     def _seasons_of(
         self, members: Sequence[Member], role: Role, windows: Windows

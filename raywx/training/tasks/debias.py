@@ -1,6 +1,8 @@
 """The training task of Step 1."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -8,15 +10,18 @@ import torch
 from raywx.models.arrays import select
 from raywx.models.debias.linear import LinearCorrection, standardise
 from raywx.models.downscale.downscaler import Standardizer
+from raywx.models.losses.storms import StormSums
 from raywx.models.network_spec import DebiasSpec
+from raywx.training.field_loss import FieldLoss, TileLoss, storm_lag, synthesised, variable_weights
 from raywx.training.objectives import (
     Neighborhood,
     Objective,
     StatisticalLoss,
     StatisticalScore,
 )
-from raywx.training.tasks.batching import Role, by_chunk
-from raywx.training.tasks.task import TrainingTask
+from raywx.training.tasks.batching import ROLES, Role, by_chunk
+from raywx.training.tasks.task import VALIDATION_STORM_WEIGHT, TrainingTask
+from raywx.training.tiles import FieldTile, field_tiles
 
 
 @dataclass(frozen=True)
@@ -66,17 +71,62 @@ class DebiasTask(TrainingTask):
             factors.append(self.windows["validation"].kept(np.concatenate(factor, axis=-1)))
         return np.concatenate(offsets), np.concatenate(factors)
 
+    def _read_reference(self, centers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The reference in the units of the training outputs, and of the validation outputs."""
+        values, (correction, standardizer) = (
+            self.reference.store.read(centers),
+            self._select(centers),
+        )
+        z, _ = standardise(
+            correction.reference, values, self.reference.times, self.trend_half_width
+        )
+        return z, standardizer.standardise(values)
+
+    @property
+    def _storm_weights(self) -> dict[Role, float]:
+        settings = self.spec.settings
+        validation = VALIDATION_STORM_WEIGHT * settings.validate_storms
+        return {"train": settings.storm_weight, "validation": validation}
+
+    @property
+    def field_roles(self) -> tuple[Role, ...]:
+        return tuple(role for role in ROLES if self._storm_weights[role])
+
+    @cached_property
+    def tiles(self) -> list[FieldTile]:
+        # The next finer level's centers sample the coarse field twice as densely as its own.
+        return field_tiles(self.spec, self.spec.levels.stop) if self.field_roles else []
+
+    def field_losses(
+        self, tiles: Sequence[FieldTile], local: np.ndarray, device: torch.device
+    ) -> dict[Role, FieldLoss]:
+        tensor = partial(torch.tensor, device=device)
+        lag = storm_lag(self.spec.levels.stop, self.reference.times.step)
+        losses: dict[Role, list[TileLoss]] = {role: [] for role in ROLES}
+        for tile in tiles:
+            centers = self.spec.centers[tile.centers]
+            kernel = tensor(
+                tile.kernel(self.spec) * self._select(centers)[1].scale.transpose(1, 2, 0)
+            )
+            folded = self._fold_reference(centers, self._read_reference, device)
+            for role, (reference, windows) in zip(ROLES, folded, strict=True):
+                fields = synthesised(kernel, reference)
+                storms = StormSums(fields, windows.weights > 0, tensor(tile.stencil), lag)
+                losses[role].append(
+                    TileLoss(tile.zone, tensor(local[tile.centers]), kernel, storms)
+                )
+        shares = np.array(variable_weights(self.reference.store.variables))
+        return {
+            role: FieldLoss(
+                losses[role], (self._storm_weights[role] * shares).tolist(), len(self.windows[role])
+            )
+            for role in self.field_roles
+        }
+
     def objectives(
         self, centers: np.ndarray, neighborhood: Neighborhood, device: torch.device
     ) -> dict[Role, Objective]:
-        def read(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, (correction, standardizer) = self.reference.store.read(some), self._select(some)
-            z, _ = standardise(
-                correction.reference, values, self.reference.times, self.trend_half_width
-            )
-            return z, standardizer.standardise(values)
-
-        train, validation = self._fold_reference(centers, read, device)
+        train, validation = self._fold_reference(centers, self._read_reference, device)
         return {
             "train": StatisticalLoss(
                 self.spec.settings, neighborhood, *train, self.batch("train", 0, device)

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from raywx.models.losses.batch import Batch
-from raywx.training.objectives import (
-    Neighborhood,
-    Objective,
-)
+from raywx.training.field_loss import FieldLoss
+from raywx.training.objectives import Neighborhood, Objective
 from raywx.training.tasks.batching import ROLES, Member, Role, WindowBatcher, by_chunk
+from raywx.training.tiles import FieldTile
+
+# The storm loss's weight in a validation score. It is fixed, so that trainings can be compared.
+VALIDATION_STORM_WEIGHT = 2.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,27 @@ class TrainingTask(WindowBatcher, ABC):
             neighborhood: Their blocks and partners.
             device: Where the reference's statistics are kept.
         """
+
+    def field_losses(
+        self, tiles: Sequence[FieldTile], local: np.ndarray, device: torch.device
+    ) -> dict[Role, FieldLoss]:
+        """Return a shard's losses on fields, for the roles in `field_roles`.
+
+        Args:
+            tiles: The shard's own tiles.
+            local: For each position in the spec's `centers`, its place among the shard's outputs.
+            device: Where the reference's statistics are kept.
+        """
+        return {}
+
+    @property
+    def field_roles(self) -> tuple[Role, ...]:
+        """The roles whose loss or score has a part on fields."""
+        return ROLES if self.tiles else ()
+
+    def noise(self, centers: np.ndarray) -> np.ndarray | None:
+        """Return the noise (row, step, window) that batches draw from, if the networks read any."""
+        return None
 
     def validation_scaling(self, centers: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """Return an offset and a factor to apply to validation outputs, or None for no change.

@@ -1,0 +1,146 @@
+"""The storm loss: the size, shape and motion of a field's strongest anomalies.
+
+A storm is a standardised value past the reference's 99th or 99.9th percentile, in either tail. Its
+*composite* is the mean picture around it, before, at and after that time, relative to its own
+value. Weighting by the excess makes this a lagged cross-moment of high order, which average
+weather does not enter.
+
+One point has too few storms to learn from, so the statistics are sums that any number of points
+and windows can be added into. `StormSums` makes them, and `storm_error` compares their totals.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from raywx.models.stencils import CROSS
+
+_PICTURE = [(south, east) for south in range(-2, 3) for east in (-3, -1, 0, 1, 3)]
+# The offsets of a composite, with those of CROSS first.
+PICTURE = np.array(list(dict.fromkeys([*map(tuple, CROSS.tolist()), *_PICTURE])))
+FOLDS = 8  # parts of the reference, whose scatter gives the sampling error of its composites
+
+_TAILS = np.array([0.01, 0.001])
+_FEWEST_PAST = np.array([4, 2])  # a short record's thresholds are lowered to keep this many values
+_SEARCHED = 4  # times the share of values that pass the lower threshold in the reference
+_SUMS = 1 + 3 * len(PICTURE)  # for one tail and threshold: the excess, then the weighted pictures
+# The mean excess changes about eight times as fast as a storm's strength.
+_EXCESS_WEIGHT = 1 / 16
+_MOMENT_WEIGHT = 3.0
+# A composite counts half if its squared relative sampling error is this large.
+_TOLERATED_ERROR = 0.01
+
+
+class StormSums:
+    """The storm statistics of some points, each added up over a window.
+
+    Args:
+        reference: The reference's fields (point, variable, window, step).
+        valid: (window, step). False marks padding.
+        stencil: (scored point, offset). The points at the offsets of PICTURE.
+        lag: The steps between a composite's three pictures.
+
+    Attributes:
+        target: The reference's sums (fold, variable, statistic).
+    """
+
+    def __init__(self, reference: Tensor, valid: Tensor, stencil: Tensor, lag: int) -> None:
+        self._stencil, self._lag = stencil, lag
+        values = reference[..., valid].cpu().numpy()
+        mean, scale = values.mean(-1, keepdims=True), values.std(-1, keepdims=True) + 1e-30
+        tails = np.maximum(_TAILS, _FEWEST_PAST / values.shape[-1]).clip(max=0.25)
+        scored = ((values - mean) / scale)[stencil[:, 0].cpu().numpy()]
+        # A point's own percentile would rest on a storm or two, and understate their excess.
+        high, low = np.quantile(scored, np.stack([1 - tails, tails]), axis=(0, 2))
+        # (variable, tail, 1, threshold). The floor keeps a composite's divisor from 0.
+        thresholds = np.stack([high, -low]).transpose(2, 0, 1)[:, :, None].clip(min=0.5)
+        self._share = min(_SEARCHED * float(tails[0]), 1.0)
+        self._mean, self._scale, self._thresholds = (
+            torch.tensor(array).to(reference)
+            for array in (mean[..., None], scale[..., None], thresholds)
+        )
+        folds = zip(reference.tensor_split(FOLDS, 2), valid.tensor_split(FOLDS), strict=True)
+        self.target = torch.stack([self(*fold).sum(0) for fold in folds])
+
+    def __call__(self, fields: Tensor, valid: Tensor) -> Tensor:
+        """Map (point, variable, window, step) to (window, variable, statistic).
+
+        The statistics are the count of values, their sum and their sum of squares, and then the
+        `_SUMS` of each tail and threshold.
+        """
+        _, variables, windows, steps = fields.shape
+        if not windows:
+            return fields.new_zeros(0, variables, 3 + 2 * len(_TAILS) * _SUMS)
+        lag, z = self._lag, ((fields - self._mean) / self._scale).transpose(0, 1).contiguous()
+        counted = (valid[:, : -2 * lag] & valid[:, 2 * lag :]).to(z.dtype)
+        scored = z.index_select(1, self._stencil[:, 0])[..., lag:-lag] * counted
+        count = (counted.sum(1) * len(self._stencil)).expand(variables, -1)
+        moments = torch.stack([count, scored.sum((1, 3)), scored.square().sum((1, 3))], -1)
+
+        # A fixed number of the largest values holds the storms, and spares waiting for a GPU.
+        sign = z.new_tensor([1, -1])[:, None]
+        with torch.no_grad():
+            signed = sign * scored.flatten(1)[:, None]
+            most = max(round(self._share * signed.shape[-1]), 1)
+            found = signed.topk(most, sorted=False).indices  # (variable, tail, storm)
+            step, window = found % (steps - 2 * lag), found // (steps - 2 * lag) % windows
+            point = found // ((steps - 2 * lag) * windows)
+            times = (window * steps + step)[..., None] + lag * torch.arange(3, device=z.device)
+            places = times[..., None] + windows * steps * self._stencil[point][..., None, :]
+        pictures = z.flatten(1).gather(1, places.flatten(1)).view(*found.shape, -1)
+        pictures = sign[..., None] * pictures
+        peak = pictures[..., len(PICTURE), None]
+        weights = (peak - self._thresholds).relu() * counted[window, step, None]
+        relative = torch.cat([torch.ones_like(peak), pictures / peak.clamp(min=0.5)], -1)
+        in_window = torch.eye(windows, device=z.device, dtype=z.dtype)[window]
+        sums = (in_window[..., None] * weights[..., None, :]).flatten(3).mT @ relative
+        by_window = sums.unflatten(2, (windows, -1)).permute(2, 0, 1, 3, 4).flatten(2)
+        return torch.cat([moments.transpose(0, 1), by_window], -1)
+
+
+def storm_error(sums: Tensor, target: Tensor, population: int) -> Tensor:
+    """Return each variable's squared relative error, from totals of `StormSums`.
+
+    A small batch's statistics scatter, and their squared error would reward weak storms. So the
+    part that this scatter explains is subtracted, which leaves an estimate of the error over all
+    windows that has no such bias.
+
+    Args:
+        sums: The output's sums (window, variable, statistic).
+        target: The reference's (fold, variable, statistic).
+        population: The number of windows that those of `sums` were drawn from.
+    """
+    wanted = target.sum(0) / target[..., :1].sum(0).clamp(min=1)
+    moments, excess, shape = _errors(sums, wanted)
+
+    def squared(errors: Tensor, drawn_share: float) -> Tensor:
+        count, mean = len(errors), errors.mean(0)
+        scatter = (errors - mean).square().sum(0) / max(count * (count - 1), 1)
+        return (mean.square() - (1 - drawn_share) * scatter).sum(-1)
+
+    drawn = len(sums) / population
+    storms = squared(shape, drawn) + _EXCESS_WEIGHT * squared(excess, drawn)
+    # The reference's own mean error is 0, so this is the sampling variance of its composites.
+    noise = -squared(_errors(target, wanted)[2], 0)
+    # The heavier tail is the stormy one: cyclones, say, and not anticyclones.
+    heaviness = _by_tail(wanted)[..., 0].square()
+    heaviness = heaviness / (heaviness.amax(1, keepdim=True) + 1e-20)
+    weights = heaviness / (1 + noise / _TOLERATED_ERROR)
+    return (weights * storms).sum(1).mean(1) + _MOMENT_WEIGHT * squared(moments, drawn)
+
+
+def _by_tail(sums: Tensor) -> Tensor:
+    return sums[..., 3:].unflatten(-1, (2, len(_TAILS), _SUMS))
+
+
+def _errors(sums: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each window's errors in the two moments, in the mean excess, and in the composites."""
+    sums = sums / sums[..., :1].mean(0).clamp(min=1)
+    errors = sums - sums[..., :1] * wanted
+    own, true = _by_tail(sums), _by_tail(wanted)
+    true_excess = true[..., :1] + 1e-9
+    composite = true[..., 1:] / true_excess
+    # Dividing by the output's own excess leaves nothing to gain from having fewer storms.
+    size = (0.9 * own[..., :1].mean(0) + 0.1 * true_excess) * composite.norm(dim=-1, keepdim=True)
+    shape = (own[..., 1:] - own[..., :1] * composite) / (size + 1e-9)
+    return errors[..., 1:3], _by_tail(errors)[..., :1] / true_excess.clamp(min=1e-5), shape

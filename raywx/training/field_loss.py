@@ -1,0 +1,162 @@
+"""The losses on synthesised fields, which are pooled over all shards.
+
+Each shard adds up statistics over its own tiles. The loss is a function of all shards' totals, so
+every shard then finds the same loss, and its own tiles' part of the gradient. Tiles are added in
+float64, so the result does not depend on which shard holds them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from raywx.models.losses.batch import Batch
+from raywx.models.losses.energy import energy_scores
+from raywx.models.losses.storms import FOLDS, StormSums, storm_error
+from raywx.models.stencils import CROSS
+from raywx.sphere.regions import ring_spacing
+from raywx.training.tiles import ZONES
+
+Sums = dict[str, Tensor]
+_OTHER_VARIABLES = 0.1  # their weight beside vorticity, by which storms are known
+_STORM_SPEED = 0.5  # degrees an hour
+
+
+def storm_lag(level: int, step_seconds: int) -> int:
+    """The steps in which a storm crosses two of a level's ring spacings: 12 hours at level 6."""
+    hours = 2 * ring_spacing(level) / _STORM_SPEED
+    return int(np.clip(round(hours * 3600 / step_seconds), 1, 4))
+
+
+def variable_weights(names: Sequence[str]) -> list[float]:
+    """The weight of each variable in the storm loss."""
+    if "vorticity" in names:
+        return [1.0 if name == "vorticity" else _OTHER_VARIABLES for name in names]
+    return [1 / len(names)] * len(names)
+
+
+@dataclass(frozen=True)
+class TileLoss:
+    """A tile's storm statistics.
+
+    Attributes:
+        zone: The tile's band of latitude.
+        centers: The outputs that it reads, among a shard's own and imported ones.
+        kernel: (variable, point, center). Takes those outputs to fields.
+        storms: The statistics, with the reference's.
+    """
+
+    zone: int
+    centers: Tensor
+    kernel: Tensor
+    storms: StormSums
+
+    def sums(self, outputs: Tensor, batch: Batch) -> Sums:
+        """Add up the statistics of `outputs` (center, variable, window, step)."""
+        return {"storms": self.storms(synthesised(self.kernel, outputs), batch.weights > 0)}
+
+
+@dataclass(frozen=True)
+class PairedTileLoss(TileLoss):
+    """Also the energy score. A batch has `paired` reference windows twice, and then the GCM's.
+
+    Attributes:
+        paired: The number of reference windows in a batch.
+        patches: (scored point, member). The points of each patch of the energy score.
+        truth: (point, variable, window, step). What the outputs should give in the reference's
+            windows, in units of `spread`.
+        spread: (point, variable, 1, 1).
+        background: (point, variable, window, step). The rest of the field in the GCM's windows.
+    """
+
+    paired: int
+    patches: Tensor
+    truth: Tensor
+    spread: Tensor
+    background: Tensor
+
+    def sums(self, outputs: Tensor, batch: Batch) -> Sums:
+        assert batch.windows is not None
+        sizes = [self.paired, self.paired, len(batch.windows) - 2 * self.paired]
+        first, second, driven = synthesised(self.kernel, outputs).split(sizes, 2)
+        windows, _, gcm_windows = batch.windows.split(sizes)
+        valid, _, gcm_valid = (batch.weights > 0).split(sizes)
+        truth = self.truth.index_select(2, windows)
+        patches = self.patches[:, : len(CROSS)]
+        scores = energy_scores(first / self.spread, second / self.spread, truth, patches)
+        counted = valid[:, 1::2].to(scores.dtype).expand_as(scores)
+        driven = driven + self.background.index_select(2, gcm_windows - self.truth.shape[2])
+        return {
+            "energy": torch.stack([(scores * counted).sum(), counted.sum()]),
+            "storms": self.storms(driven, gcm_valid),
+        }
+
+
+def synthesised(kernel: Tensor, outputs: Tensor) -> Tensor:
+    """Map (center, variable, window, step) to (point, variable, window, step)."""
+    fields = kernel @ outputs.transpose(0, 1).flatten(2)
+    return fields.unflatten(2, outputs.shape[2:]).transpose(0, 1)
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A shard's sums, and for each tile the graph from its outputs to its own sums."""
+
+    totals: Sums
+    tiles: list[tuple[Tensor, Sums]]
+
+
+@dataclass(frozen=True)
+class FieldLoss:
+    """The energy score, if the tiles have one, plus the weighted storm loss.
+
+    Attributes:
+        tiles: The shard's tiles. There may be none.
+        weights: Each variable's weight in the storm loss.
+        population: The number of the GCM's windows, from which a batch is drawn.
+    """
+
+    tiles: Sequence[TileLoss]
+    weights: Sequence[float]
+    population: int
+
+    def measure(self, outputs: Tensor, batch: Batch, differentiable: bool) -> Measurement:
+        """Add up the shard's tiles. Each total has a leading axis of zones."""
+        totals: Sums = {}
+        graphs = []
+        for tile in self.tiles:
+            read = outputs.index_select(0, tile.centers).requires_grad_(differentiable)
+            sums = tile.sums(read, batch)
+            graphs.append((read, sums))
+            for name, value in (sums | {"target": tile.storms.target}).items():
+                zeros = value.new_zeros(ZONES, *value.shape, dtype=torch.float64)
+                totals.setdefault(name, zeros)[tile.zone] += value.detach()
+        return Measurement(totals, graphs if differentiable else [])
+
+    def value(self, totals: Sums) -> Tensor:
+        """Return the loss, from all shards' totals."""
+        storms, target = totals["storms"], totals["target"]
+        assert target.shape[1] == FOLDS
+        loss = storms.new_zeros(())
+        if "energy" in totals:
+            scores, count = totals["energy"].sum(0)
+            loss = loss + scores / count.clamp(min=1)
+        if storms.shape[1]:
+            counts = target[:, :, 0, 0].sum(1)
+            errors = torch.vmap(storm_error, (0, 0, None))(storms, target, self.population)
+            shares = counts / counts.sum().clamp(min=1)
+            loss = loss + shares @ errors @ storms.new_tensor(self.weights)
+        return loss
+
+    def output_gradient(self, measurement: Measurement, slopes: Sums, like: Tensor) -> Tensor:
+        """Take the loss's `slopes` by the totals back to the outputs, whose shape `like` has."""
+        gradient = torch.zeros_like(like, dtype=torch.float64)
+        for tile, (read, sums) in zip(self.tiles, measurement.tiles, strict=True):
+            terms = [
+                (value * slopes[name][tile.zone].to(value)).sum() for name, value in sums.items()
+            ]
+            (found,) = torch.autograd.grad(torch.stack(terms).sum(), read)
+            gradient.index_add_(0, tile.centers, found.double())
+        return gradient
