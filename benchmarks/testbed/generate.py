@@ -6,7 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.testbed.fields import LAT, LON, hazards, read_store, regional, split_years, write_store
+from benchmarks.testbed.fields import (
+    LAT,
+    LON,
+    hazards,
+    read_store,
+    regional,
+    split_years,
+    write_store,
+)
 from benchmarks.testbed.model import STEPS_PER_YEAR, STORMY, run
 from benchmarks.testbed.score import STORMY_TRUTH, TRUTH, summarise
 

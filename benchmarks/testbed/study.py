@@ -110,9 +110,14 @@ class Bed:
         if name != DEFAULT:
             return found | {"long": self._generated(predictor, "long")}
         catalogue, truth = self.folder / "run" / "catalogue", load_truth()
-        self.run("catalogue", f"catalogue.gcm={self.folder}/gcm-long.zarr", "catalogue.keep_fields=1")
+        self.run(
+            "catalogue", f"catalogue.gcm={self.folder}/gcm-long.zarr", "catalogue.keep_fields=1"
+        )
         (fields,) = (catalogue / "fields").iterdir()
-        found |= {"long": score_output(fields, truth), "catalogue": score_catalogue(catalogue, truth)}
+        found |= {
+            "long": score_output(fields, truth),
+            "catalogue": score_catalogue(catalogue, truth),
+        }
         shutil.rmtree(self.folder / "gcm-long.zarr")
         return found
 
@@ -131,7 +136,9 @@ class Bed:
                 held[number] = predictor.manifest.layout.coarse.sample(year)
                 held.pop(number - 4, None)
             offset = wanted[0] * STEPS_PER_YEAR
-            return np.concatenate([held[n] for n in wanted], -1)[..., start - offset : stop - offset]
+            return np.concatenate([held[n] for n in wanted], -1)[
+                ..., start - offset : stop - offset
+            ]
 
         def generated() -> Iterator[np.ndarray]:
             names = list(predictor.manifest.outputs)

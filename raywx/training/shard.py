@@ -124,7 +124,11 @@ class Shard:
         sampled = role == "train" and self.task.resamples
         batch = self.task.batch(role, step, self.device) if sampled else self._full_batches[role]
         series = self.series[role]
-        series = batch.take(series.movedim(-1, 0), 0).movedim(0, -1) if sampled else batch.take(series, -1)
+        series = (
+            batch.take(series.movedim(-1, 0), 0).movedim(0, -1)
+            if sampled
+            else batch.take(series, -1)
+        )
         if self._noise is not None and batch.draws is not None:
             series = torch.cat([series, self._noise.index_select(-1, batch.draws)])
         result = ForwardPass(role, batch, series.contiguous(), series.new_empty(0), {})

@@ -104,7 +104,9 @@ def test_a_tile_synthesises_its_level():
     tiles, coefficients = field_tiles(spec, 5), LAYOUT.sample(values)[spec.centers, 0, 0]
     for tile in tiles:
         found, scored = tile.kernel(spec) @ coefficients[tile.centers], tile.stencil[:, 0]
-        np.testing.assert_allclose(found[scored], wanted[tile.points[scored]], atol=0.05 * wanted.std())
+        np.testing.assert_allclose(
+            found[scored], wanted[tile.points[scored]], atol=0.05 * wanted.std()
+        )
     scored = np.concatenate([tile.points[tile.stencil[:, 0]] for tile in tiles])
     assert sorted(spec.first + scored) == LAYOUT.near(range(5, 6), 0).tolist()
 
