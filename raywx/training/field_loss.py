@@ -3,6 +3,10 @@
 Each shard adds up statistics over its own tiles. The loss is a function of all shards' totals, so
 every shard then finds the same loss, and its own tiles' part of the gradient. Tiles are added in
 float64, so the result does not depend on which shard holds them.
+
+A small batch holds only a few storms. The squared error of their statistics would be mostly noise,
+and would reward weak storms. So the error is taken from the running sums of the earlier batches,
+and the present batch only says how the statistics change with the weights.
 """
 
 from collections.abc import Sequence
@@ -14,14 +18,20 @@ from torch import Tensor
 
 from raywx.models.losses.batch import Batch
 from raywx.models.losses.energy import energy_scores
-from raywx.models.losses.storms import FOLDS, StormSums, storm_error
+from raywx.models.losses.storms import StormSums, storm_error
 from raywx.models.stencils import CROSS
 from raywx.sphere.regions import ring_spacing
 from raywx.training.tiles import ZONES
 
 Sums = dict[str, Tensor]
 _OTHER_VARIABLES = 0.1  # their weight beside vorticity, by which storms are known
+_LONGEST_MEMORY = 20
 _STORM_SPEED = 0.5  # degrees an hour
+
+
+def storm_memory(batches_in_an_epoch: float) -> float:
+    """The batches that running sums should hold. More would lag too far behind the weights."""
+    return min(batches_in_an_epoch, _LONGEST_MEMORY)
 
 
 def storm_lag(level: int, step_seconds: int) -> int:
@@ -115,12 +125,12 @@ class FieldLoss:
     Attributes:
         tiles: The shard's tiles. There may be none.
         weights: Each variable's weight in the storm loss.
-        population: The number of the GCM's windows, from which a batch is drawn.
+        memory: About how many batches the running sums hold. With 1, there are none.
     """
 
     tiles: Sequence[TileLoss]
     weights: Sequence[float]
-    population: int
+    memory: float = 1
 
     def measure(self, outputs: Tensor, batch: Batch, differentiable: bool) -> Measurement:
         """Add up the shard's tiles. Each total has a leading axis of zones."""
@@ -135,20 +145,29 @@ class FieldLoss:
                 totals.setdefault(name, zeros)[tile.zone] += value.detach()
         return Measurement(totals, graphs if differentiable else [])
 
-    def value(self, totals: Sums) -> Tensor:
-        """Return the loss, from all shards' totals."""
+    def value(self, totals: Sums, running: Tensor | None) -> Tensor:
+        """Return the loss, from all shards' totals and the running sums of the storms."""
         storms, target = totals["storms"], totals["target"]
-        assert target.shape[1] == FOLDS
+        if running is not None:
+            batches = running[..., :1] / storms[..., :1].detach().clamp(min=1)
+            storms = running + batches * (storms - storms.detach())
         loss = storms.new_zeros(())
         if "energy" in totals:
             scores, count = totals["energy"].sum(0)
             loss = loss + scores / count.clamp(min=1)
-        if storms.shape[1]:
+        if any(self.weights):
             counts = target[:, :, 0, 0].sum(1)
-            errors = torch.vmap(storm_error, (0, 0, None))(storms, target, self.population)
+            errors = torch.vmap(storm_error)(storms, target)
             shares = counts / counts.sum().clamp(min=1)
             loss = loss + shares @ errors @ storms.new_tensor(self.weights)
         return loss
+
+    def remembered(self, totals: Sums, running: Tensor | None) -> Tensor | None:
+        """Return the running sums for the next batch."""
+        if self.memory <= 1:
+            return None
+        storms = totals["storms"].detach()
+        return storms if running is None else storms + (1 - 1 / self.memory) * running
 
     def output_gradient(self, measurement: Measurement, slopes: Sums, like: Tensor) -> Tensor:
         """Take the loss's `slopes` by the totals back to the outputs, whose shape `like` has."""

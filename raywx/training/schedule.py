@@ -7,7 +7,7 @@ from raywx.config.training import Training
 # A relative gain in the score that is smaller than this does not count as an improvement.
 LEAST_GAIN = 1e-3
 _WARM_UP = 0.02  # of the steps
-_FORGIVEN = 0.15  # of what training has gained
+_FORGIVEN = 0.5  # of what training has gained
 
 
 def learning_rate(settings: Training, step: int, steps: int) -> float:
@@ -21,7 +21,7 @@ def kept_step(settings: Training, scores: Sequence[tuple[int, float]]) -> int:
     """The step whose weights are kept, given each validated step and its score.
 
     At a constant rate it is the one with the lowest score. A score of storms is noisy, though, and
-    weights improve as the rate decays. Then it is the last one whose score is close to the lowest.
+    weights improve as the rate decays. Then it is the last one that keeps half of the largest gain.
     """
     kept, first = scores[0]
     lowest = first

@@ -22,6 +22,8 @@ from raywx.training.schedule import learning_rate
 from raywx.training.state import State
 from raywx.training.tasks import ROLES, Role, TrainingTask, by_chunk
 
+_RUNNING = "running.safetensors"
+
 
 class Shard:
     """Loads its part of a task's data, and starts with seeded initial weights.
@@ -58,6 +60,9 @@ class Shard:
 
         neighborhood, local = self._connect(partition)
         self._field_losses = task.field_losses(partition.tiles_of(index), local, device)
+        # The storm loss's running sums. A batch joins them when its update is applied.
+        self._running: Tensor | None = None
+        self._next_running: Tensor | None = None
         self.objectives = task.objectives(spec.centers[self._local_centers], neighborhood, device)
         scaling = task.validation_scaling(spec.centers[owned])
         self._validation_scaling = scaling and [self._tensor(array) for array in scaling]
@@ -162,10 +167,11 @@ class Shard:
             name: self._tensor(np.sum([part[name] for part in scored], axis=0)).requires_grad_()
             for name in scored[0]
         }
-        value = loss.value(totals)
+        value = loss.value(totals, self._running if forward_pass.role == "train" else None)
         forward_pass.field_loss = value.detach().float()
         if forward_pass.role != "train":
             return None
+        self._next_running = loss.remembered(totals, self._running)
         # Every center's loss includes this one, and the gradient is that of their sum.
         slopes = torch.autograd.grad(
             value * len(self.task.spec.centers), [*totals.values()], materialize_grads=True
@@ -250,9 +256,12 @@ class Shard:
         """Apply Adam's update number `step`."""
         rate = learning_rate(self.task.spec.settings, step, self.task.steps)
         self.state.update(gradient, step, rate)
+        self._running = self._next_running
 
     def save(self, folder: Location, only_best: bool) -> WeightFile | None:
         """Write the whole state, or the best weights alone. Only shard 0 writes shared weights."""
+        if self._running is not None and not (only_best or self._index):
+            (folder / _RUNNING).write_arrays({"storms": self._running.cpu().numpy()})
         if self._shared and self._index:
             return None
         written = WeightFile(
@@ -268,6 +277,8 @@ class Shard:
         weights = {k.removeprefix(prefix): a for k, a in arrays.items() if k.startswith(prefix)}
         self.task.spec.require_matching(weights, folder)
         self.state.restore(arrays)
+        if (folder / _RUNNING).exists():
+            self._running = self._tensor((folder / _RUNNING).read_arrays()["storms"])
 
     def _network_arguments(
         self, forward_pass: ForwardPass, block: slice

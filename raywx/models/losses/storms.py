@@ -27,12 +27,13 @@ _SUMS = 1 + 3 * len(PICTURE)  # for one tail and threshold: the excess, then the
 # The mean excess changes about eight times as fast as a storm's strength.
 _EXCESS_WEIGHT = 1 / 16
 _MOMENT_WEIGHT = 3.0
+_LEAST_EXCESS = 2e-6  # is added to each mean excess, so that one without a storm is not 0
 # A composite counts half if its squared relative sampling error is this large.
 _TOLERATED_ERROR = 0.01
 
 
 class StormSums:
-    """The storm statistics of some points, each added up over a window.
+    """The storm statistics of some points, added up over points and times.
 
     Args:
         reference: The reference's fields (point, variable, window, step).
@@ -60,22 +61,22 @@ class StormSums:
             for array in (mean[..., None], scale[..., None], thresholds)
         )
         folds = zip(reference.tensor_split(FOLDS, 2), valid.tensor_split(FOLDS), strict=True)
-        self.target = torch.stack([self(*fold).sum(0) for fold in folds])
+        self.target = torch.stack([self(*fold) for fold in folds])
 
     def __call__(self, fields: Tensor, valid: Tensor) -> Tensor:
-        """Map (point, variable, window, step) to (window, variable, statistic).
+        """Map (point, variable, window, step) to (variable, statistic).
 
         The statistics are the count of values, their sum and their sum of squares, and then the
         `_SUMS` of each tail and threshold.
         """
         _, variables, windows, steps = fields.shape
         if not windows:
-            return fields.new_zeros(0, variables, 3 + 2 * len(_TAILS) * _SUMS)
+            return fields.new_zeros(variables, 3 + 2 * len(_TAILS) * _SUMS)
         lag, z = self._lag, ((fields - self._mean) / self._scale).transpose(0, 1).contiguous()
         counted = (valid[:, : -2 * lag] & valid[:, 2 * lag :]).to(z.dtype)
         scored = z.index_select(1, self._stencil[:, 0])[..., lag:-lag] * counted
-        count = (counted.sum(1) * len(self._stencil)).expand(variables, -1)
-        moments = torch.stack([count, scored.sum((1, 3)), scored.square().sum((1, 3))], -1)
+        count = (counted.sum() * len(self._stencil)).expand(variables)
+        moments = torch.stack([count, scored.sum((1, 2, 3)), scored.square().sum((1, 2, 3))], -1)
 
         # A fixed number of the largest values holds the storms, and spares waiting for a GPU.
         sign = z.new_tensor([1, -1])[:, None]
@@ -92,55 +93,35 @@ class StormSums:
         peak = pictures[..., len(PICTURE), None]
         weights = (peak - self._thresholds).relu() * counted[window, step, None]
         relative = torch.cat([torch.ones_like(peak), pictures / peak.clamp(min=0.5)], -1)
-        in_window = torch.eye(windows, device=z.device, dtype=z.dtype)[window]
-        sums = (in_window[..., None] * weights[..., None, :]).flatten(3).mT @ relative
-        by_window = sums.unflatten(2, (windows, -1)).permute(2, 0, 1, 3, 4).flatten(2)
-        return torch.cat([moments.transpose(0, 1), by_window], -1)
+        return torch.cat([moments, (weights.mT @ relative).flatten(1)], -1)
 
 
-def storm_error(sums: Tensor, target: Tensor, population: int) -> Tensor:
+def storm_error(sums: Tensor, target: Tensor) -> Tensor:
     """Return each variable's squared relative error, from totals of `StormSums`.
 
-    A small batch's statistics scatter, and their squared error would reward weak storms. So the
-    part that this scatter explains is subtracted, which leaves an estimate of the error over all
-    windows that has no such bias.
-
     Args:
-        sums: The output's sums (window, variable, statistic).
+        sums: The output's sums (variable, statistic).
         target: The reference's (fold, variable, statistic).
-        population: The number of windows that those of `sums` were drawn from.
     """
-    wanted = target.sum(0) / target[..., :1].sum(0).clamp(min=1)
-    moments, excess, shape = _errors(sums, wanted)
+    moments, excess, composite = _described(sums)
+    true_moments, true_excess, true_composite = _described(target.sum(0))
+    size = true_composite.square().sum(-1) + 1e-9
+    storms = (composite - true_composite).square().sum(-1) / size
+    storms = storms + _EXCESS_WEIGHT * (excess / true_excess).log().square()
 
-    def squared(errors: Tensor, drawn_share: float) -> Tensor:
-        count, mean = len(errors), errors.mean(0)
-        scatter = (errors - mean).square().sum(0) / max(count * (count - 1), 1)
-        return (mean.square() - (1 - drawn_share) * scatter).sum(-1)
-
-    drawn = len(sums) / population
-    storms = squared(shape, drawn) + _EXCESS_WEIGHT * squared(excess, drawn)
-    # The reference's own mean error is 0, so this is the sampling variance of its composites.
-    noise = -squared(_errors(target, wanted)[2], 0)
+    # The jackknife gives the sampling variance of the reference's composites.
+    without_each = _described(target.sum(0) - target)[2]
+    noise = (len(target) - 1) * without_each.var(0, correction=0).sum(-1) / size
     # The heavier tail is the stormy one: cyclones, say, and not anticyclones.
-    heaviness = _by_tail(wanted)[..., 0].square()
-    heaviness = heaviness / (heaviness.amax(1, keepdim=True) + 1e-20)
+    heaviness = (true_excess / true_excess.amax(1, keepdim=True)).square()
     weights = heaviness / (1 + noise / _TOLERATED_ERROR)
-    return (weights * storms).sum(1).mean(1) + _MOMENT_WEIGHT * squared(moments, drawn)
+    bulk = (moments - true_moments).square().sum(-1)
+    return (weights * storms).sum(1).mean(1) + _MOMENT_WEIGHT * bulk
 
 
-def _by_tail(sums: Tensor) -> Tensor:
-    return sums[..., 3:].unflatten(-1, (2, len(_TAILS), _SUMS))
-
-
-def _errors(sums: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each window's errors in the two moments, in the mean excess, and in the composites."""
-    sums = sums / sums[..., :1].mean(0).clamp(min=1)
-    errors = sums - sums[..., :1] * wanted
-    own, true = _by_tail(sums), _by_tail(wanted)
-    true_excess = true[..., :1] + 1e-9
-    composite = true[..., 1:] / true_excess
-    # Dividing by the output's own excess leaves nothing to gain from having fewer storms.
-    size = (0.9 * own[..., :1].mean(0) + 0.1 * true_excess) * composite.norm(dim=-1, keepdim=True)
-    shape = (own[..., 1:] - own[..., :1] * composite) / (size + 1e-9)
-    return errors[..., 1:3], _by_tail(errors)[..., :1] / true_excess.clamp(min=1e-5), shape
+def _described(sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The two moments, and for each tail and threshold the mean excess and the composite."""
+    means = sums / sums[..., :1].clamp(min=1)
+    tails = means[..., 3:].unflatten(-1, (2, len(_TAILS), _SUMS))
+    excess = tails[..., 0] + _LEAST_EXCESS
+    return means[..., 1:3], excess, tails[..., 1:] / excess[..., None]

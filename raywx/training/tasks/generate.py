@@ -19,6 +19,7 @@ from raywx.training.field_loss import (
     FieldLoss,
     PairedTileLoss,
     storm_lag,
+    storm_memory,
     variable_weights,
 )
 from raywx.training.objectives import Neighborhood, NoObjective, Objective
@@ -147,11 +148,12 @@ class GeneratorTask(GeneratorBatcher, TrainingTask):
         losses = [self._tile_losses(tile, local, device) for tile in tiles]
         shares = np.array(variable_weights(self.held_out.variables))
         weights = {"train": self.spec.settings.storm_weight, "validation": VALIDATION_STORM_WEIGHT}
+        gcm = len(self.windows["train"]) - self.reference_windows["train"]
         return {
             role: FieldLoss(
                 [loss[role] for loss in losses],
                 (weights[role] * shares).tolist(),
-                len(self.windows[role]) - self.reference_windows[role],
+                storm_memory(gcm / max(self.sizes("train")[1], 1)),
             )
             for role in ROLES
         }
