@@ -53,7 +53,7 @@ COMMANDS = {
 }
 TRAINING = """steps learning_rate share_weights closed_form halo batch_steps validate_every patience
     quantiles quantile_weight spectrum_weight spectrum_form
-    network batch_time_steps linear_correction"""
+    network batch_time_steps linear_correction epochs schedule storm_weight"""
 KEYS = {
     "Top level": """run_dir variables coarse_level fine_level region gcm reference preset seed
         shards step1 step2 output evaluate tune resources defaults catalogue bounds auto_bounds""",
@@ -62,8 +62,8 @@ KEYS = {
     "Gcm": "train validation test",
     "Reference": "source train validation test aggregate",
     "Spacing": "family tail count",
-    "Step1": f"{TRAINING} hidden seasonal harmonics trend_days",
-    "Step2": f"{TRAINING} channels blocks loss mode noise",
+    "Step1": f"{TRAINING} hidden seasonal harmonics trend_days validate_storms",
+    "Step2": f"{TRAINING} channels blocks loss mode noise read_wind",
     "Output": "resolution grid winds realisations calibrate chunk_steps realizations",
     "Evaluate": "points baselines bootstrap memory_gb",
     "Catalogue": """gcm out realisations variable extreme quantile window_hours min_severity

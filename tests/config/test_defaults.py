@@ -22,6 +22,14 @@ ADDED_SINCE_0_1_0 = {
     "reference.aggregate": False,
     "tune.metric": "validation",
     "auto_bounds": False,
+    "step1.epochs": None,
+    "step1.schedule": "constant",
+    "step1.storm_weight": 0,
+    "step1.validate_storms": False,
+    "step2.epochs": None,
+    "step2.schedule": "constant",
+    "step2.storm_weight": 0,
+    "step2.read_wind": False,
 }
 
 

@@ -1,10 +1,7 @@
-from itertools import combinations
-
 import numpy as np
 import pytest
 import torch
 
-from raywx.models.losses import storms
 from raywx.models.losses.energy import energy_scores
 from raywx.models.losses.storms import PICTURE, StormSums, storm_error
 from raywx.models.stencils import stencil
@@ -33,19 +30,19 @@ def everywhere(fields):
 
 def error(reference, output):
     sums = StormSums(reference, everywhere(reference), STENCIL, 2)
-    return float(storm_error(sums(output, everywhere(output)), sums.target, output.shape[2]))
+    return float(storm_error(sums(output, everywhere(output)), sums.target))
 
 
 def test_the_sums_are_those_of_a_plain_loop():
     reference, output = weather(0), weather(1, 6, north=0.3, strength=1.1)
     valid = everywhere(output)
     valid[-1, 20:] = False
-    found = StormSums(reference, everywhere(reference), STENCIL, 2)(output, valid)[:, 0].numpy()
+    found = StormSums(reference, everywhere(reference), STENCIL, 2)(output, valid)[0].numpy()
 
     known = reference[:, 0].flatten(1).numpy()
     mean, scale = known.mean(1)[:, None], known.std(1)[:, None]
     z = (output[:, 0].numpy() - mean[..., None]) / scale[..., None]
-    expected = np.zeros((6, 2, 2, 1 + 3 * len(PICTURE)))
+    expected = np.zeros((2, 2, 1 + 3 * len(PICTURE)))
     for point, around in zip(SCORED, STENCIL.numpy(), strict=True):
         for tail, sign in enumerate((1, -1)):
             limits = np.quantile(sign * ((known - mean) / scale)[SCORED], [0.99, 0.999])
@@ -54,11 +51,11 @@ def test_the_sums_are_those_of_a_plain_loop():
                     peak = z[point, window, step + 2]
                     picture = z[around, window, step : step + 5 : 2].T.ravel() / peak
                     excess = np.maximum(sign * peak - limits.clip(min=0.5), 0)
-                    expected[window, tail] += np.outer(excess, [1, *picture])
-    assert expected[:, 0, 1, 0].sum() > 0
-    np.testing.assert_allclose(found[:, 3:], expected.reshape(6, -1), atol=1e-9)
-    np.testing.assert_allclose(found[:, 0], [9 * 28] * 5 + [9 * 16])
-    np.testing.assert_allclose(found[0, 2], (z[SCORED, 0, 2:-2] ** 2).sum())
+                    expected[tail] += np.outer(excess, [1, *picture])
+    assert expected[0, 1, 0] > 0
+    np.testing.assert_allclose(found[3:], expected.ravel(), atol=1e-9)
+    counted = z[SCORED, :, 2:-2][:, valid[:, 4:]]
+    np.testing.assert_allclose(found[:3], [9 * (5 * 28 + 16), counted.sum(), (counted**2).sum()])
 
 
 def test_the_loss_sees_the_direction_and_the_strength_of_storms():
@@ -69,28 +66,12 @@ def test_the_loss_sees_the_direction_and_the_strength_of_storms():
     assert error(reference, weather(1, 256, strength=0.8)) > 4 * alike
 
 
-def test_small_batches_have_no_bias(monkeypatch):
-    """Over all batches of 3 windows in 7, the mean loss is that of the 7."""
-    reference, output = weather(0), weather(1, 7, strength=1.2)
-    sums = StormSums(reference, everywhere(reference), STENCIL, 2)
-    each = sums(output, everywhere(output))
-    # The composites are ratios, for which this holds only roughly. The other terms are linear.
-    whole_errors = storms._errors
-    monkeypatch.setattr(
-        storms, "_errors", lambda *a: (*whole_errors(*a)[:2], 0 * whole_errors(*a)[2])
-    )
-    batches = [storm_error(each[list(c)], sums.target, 7) for c in combinations(range(7), 3)]
-    whole = storm_error(each, sums.target, 7)
-    assert whole > 0.01
-    torch.testing.assert_close(torch.stack(batches).mean(0), whole)
-
-
 def test_a_field_without_storms_gives_a_finite_loss_and_gradient():
     reference = torch.zeros(len(PATCH), 1, 3, 32)
     output = weather(0, 3).float().requires_grad_()
     for truth in (reference + 1, reference + (output.detach() > 0)):
         sums = StormSums(truth, everywhere(truth), STENCIL, 2)
-        loss = storm_error(sums(truth + 0 * output, everywhere(truth)), sums.target, 3)
+        loss = storm_error(sums(truth + 0 * output, everywhere(truth)), sums.target)
         assert torch.autograd.grad(loss.sum(), output)[0].isfinite().all()
 
 

@@ -12,7 +12,14 @@ from raywx.models.debias.linear import LinearCorrection, standardise
 from raywx.models.downscale.downscaler import Standardizer
 from raywx.models.losses.storms import StormSums
 from raywx.models.network_spec import DebiasSpec
-from raywx.training.field_loss import FieldLoss, TileLoss, storm_lag, storm_memory, synthesised, variable_weights
+from raywx.training.field_loss import (
+    FieldLoss,
+    TileLoss,
+    storm_lag,
+    storm_memory,
+    synthesised,
+    variable_weights,
+)
 from raywx.training.objectives import (
     Neighborhood,
     Objective,
@@ -118,7 +125,9 @@ class DebiasTask(TrainingTask):
         shares = np.array(variable_weights(self.reference.store.variables))
         return {
             role: FieldLoss(
-                losses[role], (self._storm_weights[role] * shares).tolist(), storm_memory(self.batches_in_an_epoch)
+                losses[role],
+                (self._storm_weights[role] * shares).tolist(),
+                storm_memory(self.batches_in_an_epoch),
             )
             for role in self.field_roles
         }
