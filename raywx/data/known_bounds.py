@@ -7,8 +7,12 @@ from raywx.data.bounds import Bound
 from raywx.data.reader import MemberReader
 from raywx.data.reader.units import conversion
 
-RAIN = r"pr|prc|prsn|tp|cp|lsp|rr|prcp|apcp|mtpr|prate|prec[tcl]?|.*(precip|rain|snowfall).*"
-SPEED = r"sfcwind(max)?|si10|ws\d*|wspd|.*(wind_?speed|gust).*"
+# Words that show a long name to mean something else, which may be negative.
+_PLAIN = r"(?!.*(terrain|strain|drain|minus|index|eastward|northward|zonal|meridional))"
+RAIN = (
+    rf"pr|prc|prsn|tp|cp|lsp|rr|prcp|apcp|mtpr|prate|prec[tcl]?|{_PLAIN}.*(precip|rain|snowfall).*"
+)
+SPEED = rf"sfcwind(max)?|si10|ws\d*|wspd|{_PLAIN}.*(wind_?speed|gust).*"
 _SHARES = (
     r"rh2?m?|hurs?|hurs(min|max)|rhum|.*relative_humidity|clt|tcc|sic(onc)?"
     r"|.*(cloud_area|ice_area)_fraction|total_cloud_cover"

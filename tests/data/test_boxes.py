@@ -184,6 +184,12 @@ def test_boxes_of_winds_and_of_vorticity_do_not_mix():
         ("precipitable_water", {"units": "kg m-2"}, Bound(0)),
         ("pr", {"units": "mm/day", "long_name": "Precipitation anomaly"}, None),
         ("tas", {"units": "K"}, None),
+        ("total_precipitation", {"units": "mm"}, Bound(0, None, rain=True)),
+        ("10m_wind_gust", {"units": "m/s"}, Bound(0)),
+        ("strain_rate", {"units": "s-1"}, None),
+        ("precipitation_minus_evaporation", {"units": "mm/day"}, None),
+        ("standardized_precipitation_index", {"units": "1"}, None),
+        ("zonal_wind_speed", {"units": "m/s"}, None),
     ],
 )
 def test_bounds_follow_from_what_a_variable_measures(name, attributes, bound):
