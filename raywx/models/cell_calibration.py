@@ -17,7 +17,7 @@ from raywx.data.bounds import Bound
 from raywx.data.times import TimeAxis
 from raywx.models.climatology import Climatology, design, fit_mean
 from raywx.models.debias.linear import Series
-from raywx.models.dependence import Dependence
+from raywx.models.dependence import Dependence, shrunk_target
 from raywx.models.persistence import autocorrelation, filtered, gain_step
 from raywx.models.quantile_map import QuantileMap
 from raywx.models.rain_change import usual_amounts
@@ -167,6 +167,7 @@ class CellCalibration:
 
     @classmethod
     def fit(cls, sample: CellSample, shared: SharedFit) -> "CellCalibration":
+        """Fit the sample's points: their patterns, then their filters, then their maps."""
         patterns = (sample.target.values.swapaxes(0, 1) @ shared.regression).swapaxes(0, 1)
         mixed = [
             replace(m, values=shared.dependence(m.values, patterns, amplitudes))
@@ -221,8 +222,7 @@ def _own_filters(sample: CellSample, members: list[Series], shared: np.ndarray) 
             sample.finished([filtered(m.values, m.times, log_gain) for m in members]), 2
         )
         if i == 0:
-            error = wanted - found[..., 1:2]
-            wanted -= error * noise / (error**2 + noise + 1e-12)
+            wanted = shrunk_target(wanted, found[..., 1:2], noise)
         log_gain = log_gain + gain_step(found, wanted - found[..., 1:2], np.array([1]))
     return log_gain.astype(np.float32)
 

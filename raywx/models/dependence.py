@@ -5,7 +5,8 @@
 
 `z` is a standardised anomaly. The wavelet steps correct each center by itself, and a quantile map
 changes every correlation. So this is fitted in rounds, until the *finished* fields have the
-reference's covariances and autocorrelation.
+reference's covariances and autocorrelation. A covariance is corrected only as far as its error
+exceeds the sampling noise of the two records.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,10 +24,13 @@ _LAGS = np.array([1, 2, 4])  # the steps at which the autocorrelation is matched
 _MOST_GAIN = 2.0  # on any combination of the amplitudes, and on the rest
 # Variances below this share of a point's are not matched, which keeps noise from being amplified.
 _FLOOR = 0.003
+# The sampling noise is the scatter between batches: their least length, and limits on their number.
+_BATCH_STEPS, _BATCHES = 30, (4, 100)
 
 
 class _Statistics(NamedTuple):
     covariance: np.ndarray  # of the amplitudes
+    noise: np.ndarray  # the sampling variance of each covariance
     rest: np.ndarray  # each variable's variance outside the patterns
     persistence: np.ndarray  # its mean autocorrelation
 
@@ -84,12 +88,13 @@ class Dependence:
             mixing=np.eye(variables * patterns, dtype=np.float32),
         )
         wanted = model._statistics([reference])
-        for _ in range(_ROUNDS):
-            mixed = (model(m.values, model.projection, model.amplitudes(m.values)) for m in members)
-            pairs = zip(mixed, members, strict=True)
-            found = model._statistics(
-                finish([filtered(z, m.times, model.log_gain) for z, m in pairs])
-            )
+        for i in range(_ROUNDS):
+            found = model._statistics(finish([model._at_anchors(member) for member in members]))
+            if i == 0:
+                noise = found.noise + wanted.noise
+                wanted = wanted._replace(
+                    covariance=shrunk_target(wanted.covariance, found.covariance, noise)
+                )
             rest = model.rest * np.sqrt(wanted.rest / found.rest)
             errors = (wanted.persistence - found.persistence)[:, _LAGS]
             model = replace(
@@ -110,16 +115,30 @@ class Dependence:
         change = patterns.swapaxes(0, 1) @ (mixed - self.rest[:, None, None] * amplitudes)
         return self.rest[:, None] * z + change.swapaxes(0, 1)
 
+    def _at_anchors(self, member: Series) -> np.ndarray:
+        """The whole correction of anomalies (anchor, variable, time)."""
+        mixed = self(member.values, self.projection, self.amplitudes(member.values))
+        return filtered(mixed, member.times, self.log_gain)
+
     def _statistics(self, members: Sequence[Series]) -> _Statistics:
         z = np.concatenate([m.values[..., m.compared] for m in members], axis=-1)
         z -= z.mean(-1, keepdims=True)
         amplitudes = self.amplitudes(z).astype(np.float64)
         flat = amplitudes.reshape(len(self.mixing), -1)
         covariance = flat @ flat.T / z.shape[-1] + _FLOOR * np.eye(len(flat))
+        count = int(np.clip(z.shape[-1] // _BATCH_STEPS, *_BATCHES))
+        batches = [part @ part.T / part.shape[1] for part in np.array_split(flat, count, axis=1)]
+        noise = np.var(batches, axis=0, ddof=1) / count
         rest = z.var(-1, dtype=np.float64).sum(0) - amplitudes.var(-1).sum(1)
         persistence = autocorrelation(members, 2 * _LAGS.max())
         persistence = persistence.sum(0) / (persistence[..., :1].sum(0) + 1e-12)
-        return _Statistics(covariance, rest + _FLOOR * len(z), persistence)
+        return _Statistics(covariance, noise, rest + _FLOOR * len(z), persistence)
+
+
+def shrunk_target(wanted: np.ndarray, found: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Move `wanted` towards `found`, as far as the sampling variance `noise` explains their gap."""
+    error = wanted - found
+    return wanted - error * noise / (error**2 + noise + 1e-12)
 
 
 def _transport(source: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -9,7 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-_KNOTS, _TAIL_KNOTS = 40, 6
+_KNOTS = 40
+# The values that lie past each outermost knot. With fewer, held-out extremes came out too large.
+_TAIL_VALUES = 10
+_FEWEST_TIES = 3  # so many equal values at an end mark a bound
 SEASONS, _FEWEST_IN_SEASON = 4, 300
 _TAIL_SLOPES = 0.5, 1.25  # limits on a tail's slope, as multiples of the slope between the ends
 
@@ -18,7 +21,8 @@ _TAIL_SLOPES = 0.5, 1.25  # limits on a tail's slope, as multiples of the slope 
 class QuantileMap:
     """A rising, piecewise linear map for each series and season. Arrays are (..., season, knot).
 
-    Past the outermost knots it goes on in a straight line, so new extremes are not clipped.
+    Past the outermost quantiles it goes on in a straight line, so new extremes are not clipped.
+    The line's slope gives the tail the target's mean excess over that quantile.
     """
 
     knots: np.ndarray
@@ -73,31 +77,36 @@ def _matched_quantiles(values: np.ndarray, target: np.ndarray) -> np.ndarray:
     lowest, highest = ((target == end).sum(1, keepdims=True) for end in (target[:, :1], top))
     first = (lowest - 0.5) / count
     last = np.maximum(1 - (highest - 0.5) / count, first)
-    # Single extremes are too noisy to be knots, so the outermost rest on a few values.
-    edge = -ndtri(np.minimum(2 / np.maximum((last - first) * count, 1), 0.1))
+    edge = -ndtri(np.minimum(_TAIL_VALUES / np.maximum((last - first) * count, 1), 0.1))
     shares = ndtr(edge * np.linspace(-1, 1, _KNOTS))
-    shares[:, 0] *= lowest[:, 0] < 3
-    shares[highest[:, 0] >= 3, -1] = 1
+    tied_low, tied_high = lowest[:, 0] >= _FEWEST_TIES, highest[:, 0] >= _FEWEST_TIES
+    shares[tied_low, 0], shares[tied_high, -1] = 0, 1
     probabilities = first + (last - first) * shares
     knots = _quantiles(values, probabilities * values.shape[1] - 0.5, values.shape[1])
     images = _quantiles(target, probabilities * count - 0.5, count)
     # Rounding must not move a tie off its bound.
-    images[:, 0] = np.where(lowest[:, 0] < 3, images[:, 0], target[:, 0])
+    images[tied_low, 0] = target[tied_low, 0]
 
-    def slope(a: int, b: int) -> np.ndarray:
-        return (images[:, b] - images[:, a]) / np.maximum(knots[:, b] - knots[:, a], 1e-30)
-
-    usual, step = slope(0, -1), values[:, -1] - values[:, 0]
-    low, high = (
-        np.clip(one, usual * _TAIL_SLOPES[0], usual * _TAIL_SLOPES[1])
-        for one in (slope(0, _TAIL_KNOTS), slope(-1 - _TAIL_KNOTS, -1))
-    )
+    usual = (images[:, -1] - images[:, 0]) / np.maximum(knots[:, -1] - knots[:, 0], 1e-30)
+    limits = [usual * factor for factor in _TAIL_SLOPES]
+    low = _tail_slope(knots[:, :1] - values, images[:, :1] - target).clip(*limits)
+    high = _tail_slope(values - knots[:, -1:], target - images[:, -1:]).clip(*limits)
+    step = values[:, -1] - values[:, 0]
     return np.stack(
         [
             np.column_stack([knots[:, 0] - step, knots, knots[:, -1] + step]),
             np.column_stack([images[:, 0] - low * step, images, images[:, -1] + high * step]),
         ]
     )
+
+
+def _tail_slope(excess: np.ndarray, target_excess: np.ndarray) -> np.ndarray:
+    """The ratio of the target's mean positive excess (point, time) to the values'."""
+    ours, theirs = (
+        np.sum(one, axis=1, where=one > 0) / np.maximum((one > 0).sum(1), 1)
+        for one in (excess, target_excess)
+    )
+    return theirs / np.maximum(ours, 1e-30)
 
 
 def _quantiles(ordered: np.ndarray, ranks: np.ndarray, count: np.ndarray | int) -> np.ndarray:

@@ -36,6 +36,14 @@ def test_a_quantile_map_goes_on_rising_past_its_sample():
     np.testing.assert_allclose(mapping(far, SEASONS[:3]), 3 * far + 1, rtol=1e-3)
 
 
+def test_a_quantile_map_keeps_the_mean_of_the_targets_extremes():
+    rng = np.random.default_rng(2)
+    values, target = rng.normal(size=(2, 20, 250)).astype("f4")
+    found = QuantileMap.fit(values, SEASONS[:250], target, SEASONS[:250])(values, SEASONS[:250])
+    ours, theirs = (np.sort(x)[:, -10:].mean(1) for x in (found, target))
+    assert np.median(np.abs(ours - theirs)) < 0.02
+
+
 def test_the_dependence_becomes_the_references():
     def series(covariance, persistence, seed):
         noise = np.random.default_rng(seed).multivariate_normal(np.zeros(6), covariance, 8000).T
@@ -52,6 +60,22 @@ def test_the_dependence_becomes_the_references():
     found = filtered(mixed, TIMES, model.log_gain).reshape(6, -1)
     np.testing.assert_allclose(np.cov(found), 0.3**apart, atol=0.1)
     assert np.mean(found[:, 1:] * found[:, :-1]) / found.var() == pytest.approx(0.6, abs=0.02)
+
+
+def test_chance_differences_between_short_records_are_not_copied_whole():
+    """Both records have the same covariance, so the best correction is none."""
+    times, everything = TIMES[:900], ALL[:900]
+    reference, member, unseen = (
+        Series(z.astype("f4"), times, everything, everything)
+        for z in np.random.default_rng(3).normal(size=(3, 12, 1, 900))
+    )
+    model = Dependence.fit(
+        np.arange(12), [member], reference, lambda z: [Series(z[0], times, everything, everything)]
+    )
+    mixed = model(unseen.values, model.projection, model.amplitudes(unseen.values))
+    change = np.cov(mixed[:, 0]) - np.cov(unseen.values[:, 0])
+    chance = np.cov(reference.values[:, 0]) - np.cov(member.values[:, 0])
+    assert np.linalg.norm(change) < 0.9 * np.linalg.norm(chance)
 
 
 def test_the_factor_undoes_a_false_change_and_leaves_a_desert_alone():
