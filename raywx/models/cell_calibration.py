@@ -17,7 +17,7 @@ from raywx.data.bounds import Bound
 from raywx.data.times import TimeAxis
 from raywx.models.climatology import Climatology, design, fit_mean
 from raywx.models.debias.linear import Series
-from raywx.models.dependence import Dependence, shrunk_target
+from raywx.models.dependence import Dependence, Finished, shrunk_target
 from raywx.models.persistence import autocorrelation, filtered, gain_step
 from raywx.models.quantile_map import QuantileMap
 from raywx.models.rain_change import usual_amounts
@@ -77,15 +77,22 @@ class CellSample:
         return np.where(rain, ratio.clip(*_TREND_GAINS), np.float32(1))[..., None]
 
     @cached_property
-    def _in_units(self) -> tuple[Climatology, Series]:
-        series = replace(self.reference, values=_physical(self.reference.values, self.bounds))
-        climatology = _climatology([series], self.harmonics, None)
-        return climatology, _standardised(climatology, series)
+    def _physical_climatology(self) -> Climatology:
+        values = _physical(self.reference.values, self.bounds)
+        return _climatology([replace(self.reference, values=values)], self.harmonics, None)
 
-    @property
-    def target(self) -> Series:
-        """The reference's standardised anomalies in its own units, as users will judge them."""
-        return self._in_units[1]
+    def _as_finished(self, members: list[Series]) -> Finished:
+        physical = [replace(m, values=_physical(m.values, self.bounds)) for m in members]
+        within = [replace(m, values=_modelled(m.values, self.bounds)) for m in physical]
+        return Finished(
+            [_standardised(self.climatologies[1], m) for m in within],
+            [_standardised(self._physical_climatology, m) for m in physical],
+        )
+
+    @cached_property
+    def target(self) -> Finished:
+        """The reference, in the forms that the finished fields are compared in."""
+        return self._as_finished([self.reference])
 
     def totals(self, anomalies: list[np.ndarray]) -> list[np.ndarray]:
         """Each member on the reference's climatology, with its trend."""
@@ -103,17 +110,14 @@ class CellSample:
         target = np.where(counted, self.reference.values, np.nan)
         return QuantileMap.fit(values, self.seasons, target, self.reference.times.season())
 
-    def finished(self, anomalies: list[np.ndarray]) -> list[Series]:
+    def finished(self, anomalies: list[np.ndarray]) -> Finished:
         """What the members' corrected anomalies end as, in the form of `target`."""
         totals = self.totals(anomalies)
         mapping = self.map_to_reference(self.compared(totals))
-        return [
-            _standardised(
-                self._in_units[0],
-                replace(m, values=_physical(mapping(x, m.times.season()), self.bounds)),
-            )
-            for x, m in zip(totals, self.members, strict=True)
-        ]
+        pairs = zip(totals, self.members, strict=True)
+        return self._as_finished(
+            [replace(m, values=mapping(x, m.times.season())) for x, m in pairs]
+        )
 
 
 @dataclass(frozen=True)
@@ -137,7 +141,7 @@ class SharedFit:
         if correct:
             dependence = Dependence.fit(anchors, sample.anomalies, sample.target, sample.finished)
         count = len(dependence.anchors)
-        series = dependence.amplitudes(sample.target.values[:count])
+        series = dependence.amplitudes(sample.target.modelled[0].values[:count])
         regression = series / ((series**2).sum(-1, keepdims=True) + np.float32(1e-20))
         amplitudes = [dependence.amplitudes(m.values[:count]) for m in sample.anomalies]
         return cls(dependence, regression.mT, amplitudes)
@@ -168,7 +172,8 @@ class CellCalibration:
     @classmethod
     def fit(cls, sample: CellSample, shared: SharedFit) -> "CellCalibration":
         """Fit the sample's points: their patterns, then their filters, then their maps."""
-        patterns = (sample.target.values.swapaxes(0, 1) @ shared.regression).swapaxes(0, 1)
+        by_variable = sample.target.modelled[0].values.swapaxes(0, 1)
+        patterns = (by_variable @ shared.regression).swapaxes(0, 1)
         mixed = [
             replace(m, values=shared.dependence(m.values, patterns, amplitudes))
             for m, amplitudes in zip(sample.anomalies, shared.amplitudes, strict=True)
@@ -215,12 +220,11 @@ class CellCalibration:
 def _own_filters(sample: CellSample, members: list[Series], shared: np.ndarray) -> np.ndarray:
     """Adjust the shared log gain, where a point's persistence differs by more than chance."""
     log_gain = np.repeat(shared[None], len(sample.known), axis=0)
-    wanted = autocorrelation([sample.target], 1)[..., 1:]
+    wanted = autocorrelation(sample.target.physical, 1)[..., 1:]
     noise = (1 - wanted**2) * (1 / len(sample.reference.times) + 1 / len(sample.seasons))
     for i in range(_ROUNDS):
-        found = autocorrelation(
-            sample.finished([filtered(m.values, m.times, log_gain) for m in members]), 2
-        )
+        fields = sample.finished([filtered(m.values, m.times, log_gain) for m in members])
+        found = autocorrelation(fields.physical, 2)
         if i == 0:
             wanted = shrunk_target(wanted, found[..., 1:2], noise)
         log_gain = log_gain + gain_step(found, wanted - found[..., 1:2], np.array([1]))
@@ -252,4 +256,9 @@ def _is_bounded(bounds: Bounds) -> np.ndarray:
 
 def _physical(values: np.ndarray, bounds: Bounds) -> np.ndarray:
     columns = [b.physical(values[:, i]) if b else values[:, i] for i, b in enumerate(bounds)]
+    return np.stack(columns, axis=1)
+
+
+def _modelled(values: np.ndarray, bounds: Bounds) -> np.ndarray:
+    columns = [b.modelled(values[:, i]) if b else values[:, i] for i, b in enumerate(bounds)]
     return np.stack(columns, axis=1)

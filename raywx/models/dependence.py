@@ -28,6 +28,19 @@ _FLOOR = 0.003
 _BATCH_STEPS, _BATCHES = 30, (4, 100)
 
 
+class Finished(NamedTuple):
+    """Finished fields as standardised anomalies, in two forms. Each has a series for each member.
+
+    Attributes:
+        modelled: In the form that the wavelets hold. Covariances are matched in it, because those
+            of rain itself hang on a few downpours.
+        physical: In the variables' own units, in which persistence is matched.
+    """
+
+    modelled: list[Series]
+    physical: list[Series]
+
+
 class _Statistics(NamedTuple):
     covariance: np.ndarray  # of the amplitudes
     noise: np.ndarray  # the sampling variance of each covariance
@@ -65,8 +78,8 @@ class Dependence:
         cls,
         anchors: np.ndarray,
         members: Sequence[Series],
-        reference: Series,
-        finish: Callable[[list[np.ndarray]], list[Series]],
+        reference: Finished,
+        finish: Callable[[list[np.ndarray]], Finished],
     ) -> "Dependence":
         """Fit to unpaired anomalies (anchor, variable, time).
 
@@ -76,9 +89,9 @@ class Dependence:
             reference: The reference's, which are 0 where it is masked.
             finish: Gives the members' finished fields, standardised as the reference is.
         """
-        count, variables, steps = reference.values.shape
+        count, variables, steps = reference.modelled[0].values.shape
         patterns = max(min(_MOST_PATTERNS, count, steps // _TIMES_PER_PATTERN), 1)
-        by_variable = reference.values.swapaxes(0, 1)
+        by_variable = reference.modelled[0].values.swapaxes(0, 1)
         sizes, vectors = np.linalg.eigh((by_variable @ by_variable.mT).astype(np.float64) / steps)
         leading = (vectors * (sizes > 1e-6)[:, None])[..., : -patterns - 1 : -1]
         model = replace(
@@ -87,7 +100,7 @@ class Dependence:
             projection=leading.swapaxes(0, 1).astype(np.float32),
             mixing=np.eye(variables * patterns, dtype=np.float32),
         )
-        wanted = model._statistics([reference])
+        wanted = model._statistics(reference)
         for i in range(_ROUNDS):
             found = model._statistics(finish([model._at_anchors(member) for member in members]))
             if i == 0:
@@ -120,8 +133,8 @@ class Dependence:
         mixed = self(member.values, self.projection, self.amplitudes(member.values))
         return filtered(mixed, member.times, self.log_gain)
 
-    def _statistics(self, members: Sequence[Series]) -> _Statistics:
-        z = np.concatenate([m.values[..., m.compared] for m in members], axis=-1)
+    def _statistics(self, fields: Finished) -> _Statistics:
+        z = np.concatenate([m.values[..., m.compared] for m in fields.modelled], axis=-1)
         z -= z.mean(-1, keepdims=True)
         amplitudes = self.amplitudes(z).astype(np.float64)
         flat = amplitudes.reshape(len(self.mixing), -1)
@@ -130,7 +143,7 @@ class Dependence:
         batches = [part @ part.T / part.shape[1] for part in np.array_split(flat, count, axis=1)]
         noise = np.var(batches, axis=0, ddof=1) / count
         rest = z.var(-1, dtype=np.float64).sum(0) - amplitudes.var(-1).sum(1)
-        persistence = autocorrelation(members, 2 * _LAGS.max())
+        persistence = autocorrelation(fields.physical, 2 * _LAGS.max())
         persistence = persistence.sum(0) / (persistence[..., :1].sum(0) + 1e-12)
         return _Statistics(covariance, noise, rest + _FLOOR * len(z), persistence)
 

@@ -1,12 +1,14 @@
 """The parts of the calibration to cells, against closed forms and NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.signal
 
 from raywx.data.times import DAY, TimeAxis
 from raywx.models.debias.linear import Series
-from raywx.models.dependence import Dependence
+from raywx.models.dependence import Dependence, Finished
 from raywx.models.persistence import filtered
 from raywx.models.quantile_map import QuantileMap
 from raywx.models.rain_change import change_factor
@@ -44,6 +46,17 @@ def test_a_quantile_map_keeps_the_mean_of_the_targets_extremes():
     assert np.median(np.abs(ours - theirs)) < 0.02
 
 
+def fitted_dependence(member, reference):
+    """With no quantile map after it."""
+
+    def finished(values):
+        series = [replace(reference, values=one) for one in values]
+        return Finished(series, series)
+
+    anchors = np.arange(len(member.values))
+    return Dependence.fit(anchors, [member], finished([reference.values]), finished)
+
+
 def test_the_dependence_becomes_the_references():
     def series(covariance, persistence, seed):
         noise = np.random.default_rng(seed).multivariate_normal(np.zeros(6), covariance, 8000).T
@@ -52,9 +65,7 @@ def test_the_dependence_becomes_the_references():
 
     apart = np.abs(np.subtract.outer(np.arange(6), np.arange(6)))
     reference, member = series(0.3**apart, 0.6, 0), series(0.7**apart, 0.3, 1)
-    model = Dependence.fit(
-        np.arange(3), [member], reference, lambda z: [Series(z[0], TIMES, ALL, ALL)]
-    )
+    model = fitted_dependence(member, reference)
     unseen = series(0.7**apart, 0.3, 2).values
     mixed = model(unseen, model.projection, model.amplitudes(unseen))
     found = filtered(mixed, TIMES, model.log_gain).reshape(6, -1)
@@ -69,9 +80,7 @@ def test_chance_differences_between_short_records_are_not_copied_whole():
         Series(z.astype("f4"), times, everything, everything)
         for z in np.random.default_rng(3).normal(size=(3, 12, 1, 900))
     )
-    model = Dependence.fit(
-        np.arange(12), [member], reference, lambda z: [Series(z[0], times, everything, everything)]
-    )
+    model = fitted_dependence(member, reference)
     mixed = model(unseen.values, model.projection, model.amplitudes(unseen.values))
     change = np.cov(mixed[:, 0]) - np.cov(unseen.values[:, 0])
     chance = np.cov(reference.values[:, 0]) - np.cov(member.values[:, 0])
