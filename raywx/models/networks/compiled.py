@@ -31,6 +31,7 @@ class _KernelJob(ctypes.Structure):
         *((name, ctypes.c_int64) for name in ("inputs", "outputs", "width", "burn_in", "steps")),
         *((name, ctypes.c_int64) for name in ("windows", "cone", "shared", "parameter_count")),
         ("taped", ctypes.c_int64),
+        *((f"{axis}_stride", ctypes.c_int64) for axis in ("row", "step", "window")),
         ("parameters", ctypes.POINTER(_Parameter)),
         *((name, ctypes.c_void_p) for name in ("series", "rows", "constants")),
         *((name, ctypes.c_void_p) for name in ("result", "gradient", "tape")),
@@ -63,6 +64,8 @@ class KernelCall:
             _Parameter(self._address(tensor), None, math.prod(tensor.shape[1:-1]), tensor.shape[-1])
             for tensor in weights
         ]
+        series = inputs.series if 1 in inputs.series.stride()[1:] else inputs.series.contiguous()
+        self._alive.append(series)
         self._job = _KernelJob(
             inputs=rows.shape[1] + inputs.static.shape[1],
             outputs=outputs,
@@ -74,7 +77,10 @@ class KernelCall:
             shared=groups == 1,
             parameter_count=len(weights),
             parameters=(_Parameter * len(weights))(*parameters),
-            series=self._address(inputs.series),
+            row_stride=series.stride(0),
+            step_stride=series.stride(1),
+            window_stride=series.stride(2),
+            series=series.data_ptr(),
             rows=self._address(rows % max(available, 1), torch.int64),
             constants=self._address(inputs.static),
         )

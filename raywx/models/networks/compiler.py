@@ -45,9 +45,9 @@ def _load(name: str, compiler: str) -> ctypes.CDLL | None:
     except (OSError, ValueError, subprocess.SubprocessError) as error:
         lines = (getattr(error, "stderr", None) or b"").decode(errors="replace").splitlines()
         log.warning(
-            "The %s runs in plain torch, which is slower on a CPU: `%s` could not build its "
+            "The %s code runs in plain torch, which is slower on a CPU: `%s` could not build its "
             "kernel (%s). Install gcc or clang, or set RAYWX_NO_COMPILE=1 to silence this.",
-            name.upper(),
+            name,
             compiler,
             next((line for line in lines if "error" in line), error),
         )

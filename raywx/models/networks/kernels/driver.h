@@ -17,6 +17,7 @@ typedef struct {
 /* One forward or backward call. compiled.py mirrors it. */
 typedef struct {
     Index inputs, outputs, width, burn_in, steps, windows, cone, shared, parameter_count, taped;
+    Index row_stride, step_stride, window_stride; /* of the series; one of the last two is 1 */
     const Parameter *parameters; /* the last two are the head's weight and bias */
     const float *series;         /* (row, step, window) */
     const int64_t *rows;         /* (center, cone) */
@@ -30,7 +31,7 @@ typedef struct {
 typedef struct {
     const Job *job;
     float **weights, **gradients;
-    float *scratch;
+    float *head, *scratch;
 } Worker;
 
 /* Consecutive (center, window) pairs that use the same weights. */
@@ -48,40 +49,49 @@ static void forward_tile(const Worker *worker, const Tile *tile);
 /* With `tile->keep` the activations are there already; without, it must compute them. */
 static void backward_tile(const Worker *worker, const Tile *tile);
 
-/* Copy a tile's inputs to x[window * window_stride + step * step_stride + input]. */
-static void gather(const Job *job, const Tile *tile, float *x, Index window_stride,
-                   Index step_stride) {
-    const Index steps = job->steps, windows = job->windows, cone = job->cone;
-    const Index constant_count = job->inputs - cone;
-    for (Index done = 0, count; done < tile->count; done += count) {
-        const Index center = (tile->first + done) / windows, first = (tile->first + done) % windows;
-        const int64_t *rows = job->rows + center * cone;
-        const float *constants = job->constants + center * constant_count;
-        count = smaller(tile->count - done, windows - first);
-        for (Index step = 0; step < steps; step++) {
-            float *target = x + done * window_stride + step * step_stride;
-            const float *source = job->series + step * windows + first;
-            const Index ahead = smaller(2, steps - 1 - step) * windows;
-            Index i = 0;
-            for (; i + 4 <= cone; i += 4) {
-                const float *row[4];
-                UNROLLED for (int k = 0; k < 4; k++) {
-                    row[k] = source + rows[i + k] * steps * windows;
-                    /* With many windows, steps are too far apart for the hardware prefetcher. */
-                    __builtin_prefetch(row[k] + ahead);
-                    __builtin_prefetch(row[k] + ahead + count - 1);
-                }
-                for (Index w = 0; w < count; w++) {
-                    Four values = {row[0][w], row[1][w], row[2][w], row[3][w]};
-                    memcpy(target + w * window_stride + i, &values, sizeof values);
-                }
+/* Copy `count` neighboring floats of each of a center's rows, from `source` on, to
+   x[float * x_stride + input]. The constants and some zeros follow, up to a whole vector. */
+INLINE void gather_lanes(const Job *job, Index center, const float *source, Index count,
+                         Index ahead, float *x, Index x_stride) {
+    const Index cone = job->cone, inputs = job->inputs, row_stride = job->row_stride;
+    const int64_t *rows = job->rows + center * cone;
+    const float *constants = job->constants + center * (inputs - cone);
+    for (Index i = 0; i < inputs; i += LANES) {
+        Vector square[LANES];
+        UNROLLED for (int k = 0; k < LANES; k++)
+            if (i + k < cone) {
+                const float *row = source + rows[i + k] * row_stride;
+                /* The rows are too many for the hardware prefetcher. */
+                __builtin_prefetch(row + ahead, 0, 2);
+                square[k] = load_part(row, count);
+            } else {
+                square[k] = ZERO + (i + k < inputs ? constants[i + k - cone] : 0.0f);
             }
-            for (; i < cone; i++)
-                for (Index w = 0; w < count; w++)
-                    target[w * window_stride + i] = source[rows[i] * steps * windows + w];
-            for (; i < job->inputs; i++)
-                for (Index w = 0; w < count; w++)
-                    target[w * window_stride + i] = constants[i - cone];
+        transpose_square(square);
+        UNROLLED for (int k = 0; k < LANES; k++)
+            if (k < count) AT(x + k * x_stride + i) = square[k];
+    }
+}
+
+/* Copy some pairs' inputs to x[pair * pair_stride + step * step_stride + input]. In the series,
+   either the steps or the windows lie side by side. */
+static void gather(const Job *job, Index first, Index pairs, float *x, Index pair_stride,
+                   Index step_stride) {
+    const Index steps = job->steps, windows = job->windows;
+    for (Index done = 0, count; done < pairs; done += count) {
+        const Index center = (first + done) / windows, window = (first + done) % windows;
+        const float *source = job->series + window * job->window_stride;
+        float *target = x + done * pair_stride;
+        if (job->step_stride == 1) {
+            count = 1;
+            for (Index step = 0; step < steps; step += LANES)
+                gather_lanes(job, center, source + step, steps - step, 3 * LANES,
+                             target + step * step_stride, step_stride);
+        } else {
+            count = smaller(smaller(pairs - done, windows - window), LANES);
+            for (Index step = 0; step < steps; step++)
+                gather_lanes(job, center, source + step * job->step_stride, count,
+                             2 * job->step_stride, target + step * step_stride, pair_stride);
         }
     }
 }
@@ -95,17 +105,16 @@ INLINE Index output_offset(const Job *job, Index pair) {
 /* Write one pair's outputs from the features of its kept steps, which are `stride` apart. */
 static void head_forward(const Worker *worker, Index pair, const float *features, Index stride) {
     const Job *job = worker->job;
-    const Index kept = job->steps - job->burn_in, width = padded(job->width);
+    const Index kept = job->steps - job->burn_in, row = padded(kept);
     const float *weight = worker->weights[job->parameter_count - 2];
     const float *bias = worker->weights[job->parameter_count - 1];
     float *result = job->result + output_offset(job, pair);
-    for (Index o = 0; o < job->outputs; o++, weight += width, result += job->windows * kept)
-        for (Index step = 0; step < kept; step++) {
-            Vector sum = ZERO;
-            for (Index j = 0; j < width; j += LANES)
-                sum += AT(weight + j) * AT(features + step * stride + j);
-            result[step] = sum_lanes(sum) + bias[o];
-        }
+    float *by_unit = worker->head, *sums = by_unit + job->width * row;
+    transpose(by_unit, features, stride, kept, job->width);
+    apply(sums, weight, padded(job->width), by_unit, job->outputs, job->width, row, 0);
+    for (Index o = 0; o < job->outputs; o++, result += job->windows * kept)
+        for (Index step = 0; step < kept; step += LANES)
+            store_part(result + step, AT(sums + o * row + step) + bias[o], kept - step);
 }
 
 /* Add one pair's part of the head's gradient, and write the features' gradient. */
@@ -168,9 +177,15 @@ static Index parameter_floats(const Job *job) {
     return total;
 }
 
+/* For `head_forward`: one window's features and outputs, with the steps last. */
+INLINE Index head_floats(const Job *job) {
+    return (job->width + job->outputs) * padded(job->steps);
+}
+
 /* The size of the `memory` that `run` needs. */
 Index worker_floats(const Job *job) {
-    return 2 * parameter_floats(job) + TILE * window_floats(job) + scratch_floats(job);
+    return 2 * parameter_floats(job) + TILE * window_floats(job) + head_floats(job) +
+           scratch_floats(job);
 }
 
 /* Run the centers from `first` up to `end`. With shared weights, their summed gradient goes to
@@ -184,7 +199,8 @@ void run(const Job *job, float *memory, Index first, Index end, Index part) {
         offset += job->parameters[i].rows * padded(job->parameters[i].columns);
     }
     float *activations = memory + 2 * size;
-    const Worker worker = {job, weights, gradients, activations + TILE * window_floats(job)};
+    float *head = activations + TILE * window_floats(job);
+    const Worker worker = {job, weights, gradients, head, head + head_floats(job)};
     const Index together = job->shared ? end - first : 1;
     for (Index center = first; center < end; center += together) {
         load_weights(&worker, job->shared ? 0 : center);

@@ -56,8 +56,8 @@ static Index scratch_floats(const Job *job) {
 static void prepare_weights(const Worker *worker) {
     const Job *job = worker->job;
     if (job->gradient)
-        transpose(scratch_of(job, worker->scratch).recurrent, worker->weights[2], job->width,
-                  4 * job->width);
+        transpose(scratch_of(job, worker->scratch).recurrent, worker->weights[2],
+                  padded(4 * job->width), job->width, 4 * job->width);
 }
 
 /* The products leave the gradients in the parameters' own layout. */
@@ -74,7 +74,7 @@ static void run_steps(const Worker *worker, const Tile *tile, int keep) {
     float *operands = tile->activations;
     float *records = operands + (job->steps + 1) * count * s.operand_row;
 
-    gather(job, tile, operands, s.operand_row, count * s.operand_row);
+    gather(job, tile->first, count, operands, s.operand_row, count * s.operand_row);
     for (Index w = 0; w < count; w++) {
         memset(operands + w * s.operand_row + s.state_start, 0, s.units * sizeof(float));
         memset(records + w * s.record_row + CELL * s.units, 0, s.units * sizeof(float));

@@ -13,8 +13,6 @@
 #define BLOCK_VECTORS 2
 #endif
 
-#define UNROLLED _Pragma("GCC unroll 8")
-
 /* c (rows, columns) = a (rows, depth) b (depth, columns), or c += that. `columns` is a whole
    number of vectors. `a` is read a float at a time, so its strides can also transpose it. */
 typedef struct {
@@ -38,7 +36,7 @@ INLINE void multiply_block(const Product *p, Index row, Index column, int rows, 
     Index remaining = p->depth;
     do {
         Vector right[BLOCK_VECTORS];
-        UNROLLED for (int j = 0; j < vectors; j++) right[j] = AT(b + j * LANES);
+        UNROLLED for (int j = 0; j < vectors; j++) right[j] = load_once(b + j * LANES);
         UNROLLED for (int i = 0; i < rows; i++)
             UNROLLED for (int j = 0; j < vectors; j++) sums[i][j] += a[i * a_row] * right[j];
         a += a_column;
@@ -89,11 +87,18 @@ INLINE void add_outer_products(float *c, const float *a, Index a_row, const floa
     multiply(&(Product){count, rows, columns, a, 1, a_row, b, columns, c, columns, 1});
 }
 
-/* Fill target (columns, padded(rows)) from source (rows, padded(columns)). */
-static void transpose(float *target, const float *source, Index rows, Index columns) {
-    const Index source_row = padded(columns), target_row = padded(rows);
-    for (Index first = 0; first < rows; first += 8)
-        for (Index j = 0; j < columns; j++)
-            for (Index i = first; i < smaller(first + 8, rows); i++)
-                target[j * target_row + i] = source[i * source_row + j];
+/* Fill target (columns, padded(rows)) from source (rows, columns), whose rows have room for
+   whole vectors and are `source_row` apart. */
+static void transpose(float *target, const float *source, Index source_row, Index rows,
+                      Index columns) {
+    const Index target_row = padded(rows);
+    for (Index i = 0; i < rows; i += LANES)
+        for (Index j = 0; j < columns; j += LANES) {
+            Vector square[LANES];
+            UNROLLED for (int k = 0; k < LANES; k++)
+                square[k] = i + k < rows ? AT(source + (i + k) * source_row + j) : ZERO;
+            transpose_square(square);
+            UNROLLED for (int k = 0; k < LANES; k++)
+                if (j + k < columns) AT(target + (j + k) * target_row + i) = square[k];
+        }
 }

@@ -12,6 +12,9 @@
 
 enum { EARLY, SHARED, LATE, TERMS };
 
+/* The couples whose sums fill as many registers as a block of the matrix product does. */
+#define BLOCK_COUPLES BLOCK_VECTORS
+
 INLINE Index blocks_of(const Job *job) { return (job->parameter_count - 4) / 4; }
 
 /* The steps that are left after a block. */
@@ -103,8 +106,8 @@ static void prepare_weights(const Worker *worker) {
         for (Index i = 0; i < c.depth * c.width; i += LANES)
             AT(c.weight[SHARED] + i) = AT(c.weight[EARLY] + i) + AT(c.weight[LATE] + i);
         if (!index || !worker->job->gradient) continue;
-        transpose(c.transposed[EARLY], c.weight[EARLY], c.depth, c.depth);
-        transpose(c.transposed[LATE], c.weight[LATE], c.depth, c.depth);
+        transpose(c.transposed[EARLY], c.weight[EARLY], c.width, c.depth, c.depth);
+        transpose(c.transposed[LATE], c.weight[LATE], c.width, c.depth, c.depth);
         for (Index i = 0; i < c.depth * c.width; i += LANES)
             AT(c.transposed[SHARED] + i) = AT(c.transposed[EARLY] + i) + AT(c.transposed[LATE] + i);
     }
@@ -135,21 +138,52 @@ INLINE void find_operands(Convolution c, const float *x) {
     }
 }
 
+/* Some couples' outputs at some vectors of channels. All three terms are summed in registers. */
+INLINE void convolve_block(const Convolution *c, float *y, Index first, Index column, int couples,
+                           int vectors) {
+    const Index width = c->width, x_row = c->x_row;
+    Vector sums[TERMS][BLOCK_COUPLES][2];
+    UNROLLED for (int i = 0; i < couples; i++)
+        UNROLLED for (int j = 0; j < vectors; j++) {
+            sums[EARLY][i][j] = sums[LATE][i][j] = ZERO;
+            sums[SHARED][i][j] = AT(c->bias + column + j * LANES);
+        }
+    for (Index k = 0; k < c->depth; k++)
+        UNROLLED for (int term = 0; term < TERMS; term++) {
+            const float *operand = c->operands[term] + first * x_row + k;
+            Vector weight[2];
+            UNROLLED for (int j = 0; j < vectors; j++)
+                weight[j] = load_once(c->weight[term] + k * width + column + j * LANES);
+            UNROLLED for (int i = 0; i < couples; i++)
+                UNROLLED for (int j = 0; j < vectors; j++)
+                    sums[term][i][j] += operand[i * x_row] * weight[j];
+        }
+    UNROLLED for (int i = 0; i < couples; i++) {
+        float *early = y + first_step(*c, first + i) * width + column;
+        float *late = early + c->dilation * width;
+        UNROLLED for (int j = 0; j < vectors; j++) {
+            AT(early + j * LANES) = relu(sums[SHARED][i][j] + sums[EARLY][i][j]);
+            if (has_second(*c, first + i))
+                AT(late + j * LANES) = relu(sums[SHARED][i][j] + sums[LATE][i][j]);
+        }
+    }
+}
+
+INLINE void convolve_panel(const Convolution *c, float *y, Index column, int vectors) {
+    Index first = 0;
+    for (; first + BLOCK_COUPLES <= c->couples; first += BLOCK_COUPLES)
+        convolve_block(c, y, first, column, BLOCK_COUPLES, vectors);
+    for (; first + 2 <= c->couples; first += 2) convolve_block(c, y, first, column, 2, vectors);
+    if (first < c->couples) convolve_block(c, y, first, column, 1, vectors);
+}
+
 /* y = relu(convolution(x)) */
 static void convolve(const Worker *worker, Index index, const float *x, float *y) {
     const Convolution c = convolution_of(worker, index);
     find_operands(c, x);
-    for (int term = 0; term < TERMS; term++)
-        apply(c.products[term], c.operands[term], c.x_row, c.weight[term], c.couples, c.depth,
-              c.width, 0);
-    for (Index couple = 0; couple < c.couples; couple++) {
-        float *first = y + first_step(c, couple) * c.width, *second = first + c.dilation * c.width;
-        for (Index j = 0, i = couple * c.width; j < c.width; j += LANES, i += LANES) {
-            Vector shared = AT(c.products[SHARED] + i) + AT(c.bias + j);
-            AT(first + j) = relu(shared + AT(c.products[EARLY] + i));
-            if (has_second(c, couple)) AT(second + j) = relu(shared + AT(c.products[LATE] + i));
-        }
-    }
+    Index column = 0;
+    for (; column + 2 * LANES <= c.width; column += 2 * LANES) convolve_panel(&c, y, column, 2);
+    if (column < c.width) convolve_panel(&c, y, column, 1);
 }
 
 /* Add to the gradients of a convolution's parameters and, except for the first, to d_x. */
@@ -192,10 +226,10 @@ static void convolve_back(const Worker *worker, Index index, const float *x, con
     }
 }
 
-static void run_blocks(const Worker *worker, const Tile *tile, Index window) {
+static void run_blocks(const Worker *worker, const Tile *tile, Index window, const float *x) {
     const Job *job = worker->job;
     const Index width = padded(job->width), x_row = padded(job->inputs);
-    const float *x = tile->activations + window * input_floats(job), *bias = worker->weights[1];
+    const float *bias = worker->weights[1];
     for (Index block = 0; block < blocks_of(job); block++) {
         const Block b = block_of(job, tile, window, block);
         const Index steps = steps_after(job, block);
@@ -217,9 +251,14 @@ static void run_blocks(const Worker *worker, const Tile *tile, Index window) {
 
 static void forward_tile(const Worker *worker, const Tile *tile) {
     const Job *job = worker->job;
-    gather(job, tile, tile->activations, input_floats(job), padded(job->inputs));
+    const Index x_row = padded(job->inputs);
+    /* If steps lie side by side, windows can be gathered singly, and so stay in the cache. */
+    const int singly = job->step_stride == 1 && !tile->keep;
+    if (!singly) gather(job, tile->first, tile->count, tile->activations, input_floats(job), x_row);
     for (Index w = 0; w < tile->count; w++) {
-        run_blocks(worker, tile, w);
+        float *x = tile->activations + (singly ? 0 : w * input_floats(job));
+        if (singly) gather(job, tile->first + w, 1, x, 0, x_row);
+        run_blocks(worker, tile, w, x);
         head_forward(worker, tile->first + w, block_of(job, tile, w, blocks_of(job) - 1).result,
                      padded(job->width));
     }
@@ -244,10 +283,12 @@ static void backward_tile(const Worker *worker, const Tile *tile) {
     const Job *job = worker->job;
     const Index width = padded(job->width), last = blocks_of(job) - 1;
     float *d_stream = sheet(worker, D_STREAM), *d_inner = sheet(worker, D_INNER);
-    if (!tile->keep) gather(job, tile, tile->activations, input_floats(job), padded(job->inputs));
+    if (!tile->keep)
+        gather(job, tile->first, tile->count, tile->activations, input_floats(job),
+               padded(job->inputs));
     for (Index w = 0; w < tile->count; w++) {
         const float *x = tile->activations + w * input_floats(job);
-        if (!tile->keep) run_blocks(worker, tile, w);
+        if (!tile->keep) run_blocks(worker, tile, w, x);
         /* All blocks' results end at the same step, so their gradients can share one array that
            grows towards earlier steps, and an identity skip needs no work. */
         float *d_result = d_stream + job->burn_in * width;
