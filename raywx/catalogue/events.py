@@ -15,7 +15,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.ndimage import maximum_filter1d
+from torch import Tensor
 
 from raywx.catalogue.record import CatalogueRecord, EventDefinition
 from raywx.catalogue.reference import ReferenceStatistics
@@ -80,15 +82,24 @@ class EventFinder:
         # For each chunk: the times, points and signed values of its exceedances.
         self._exceedances: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
-    def add(self, start: int, field: np.ndarray) -> None:
-        """Take in the field (point, time) from the time `start` on. Chunks must come in order."""
-        signed = np.ascontiguousarray(self._sign * field.T)
+    def add(self, start: int, field: np.ndarray | Tensor) -> None:
+        """Take in the field (point, time) from the time `start` on. Chunks must come in order.
+
+        A tensor is reduced on its own device, and only the maxima and the exceedances leave it.
+        """
+        signed = torch.as_tensor(field)
+        signed = signed if self._sign > 0 else -signed
+        threshold = torch.from_numpy(self._threshold).to(signed.device, non_blocking=True)
         for maxima, year in zip(self._maxima, self._years, strict=True):
-            inside = signed[max(year.start - start, 0) : max(year.stop - start, 0)]
-            if len(inside):
-                np.fmax(maxima, np.fmax.reduce(inside), out=maxima)
-        time, point = np.nonzero(signed > self._threshold)
-        found = (time + start).astype(np.int32), point.astype(np.int32), signed[time, point]
+            inside = signed[:, max(year.start - start, 0) : max(year.stop - start, 0)]
+            if inside.numel():
+                highest = inside.nan_to_num(-np.inf).amax(1).cpu().numpy()
+                np.fmax(maxima, np.where(highest > -np.inf, highest, np.nan), out=maxima)
+        points, times = (signed > threshold[:, None]).nonzero().T
+        point, time, value = (t.cpu().numpy() for t in (points, times, signed[points, times]))
+        # NumPy sorts the smallest integers by radix, in linear time.
+        order = np.argsort(time.astype(np.min_scalar_type(signed.shape[1])), kind="stable")
+        found = (time[order] + start).astype(np.int32), point[order].astype(np.int32), value[order]
         self._exceedances.append(found)
 
     def annual_maxima(self) -> np.ndarray:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from raywx.errors import ClusterError
+from raywx.execution.allocator import keep_freed_memory
 
 if TYPE_CHECKING:
     import torch
@@ -61,6 +62,7 @@ class Worker:
         import torch
 
         require_shared(shared)
+        keep_freed_memory()
         torch.set_num_threads(cpus)
         self.device = checked_device(gpu)
 

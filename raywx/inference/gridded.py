@@ -1,11 +1,13 @@
 """From wavelet coefficients to finished fields on the output grid."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from raywx.data.boxes import cell_values
 from raywx.data.reader import MemberReader
@@ -13,11 +15,14 @@ from raywx.data.times import TimeAxis
 from raywx.errors import InputError
 from raywx.inference import parts
 from raywx.inference.manifest import Manifest, Stage
+from raywx.models.arrays import on_device
 from raywx.models.calibration import Calibration
 from raywx.models.cell_calibration import CellCalibration
 from raywx.models.debias.linear import FILTER_HALF_WIDTH
 from raywx.models.dependence import Dependence
+from raywx.models.operations import Array, download, upload
 from raywx.models.rain_change import WIDTH, change_factor
+from raywx.models.synthesis import DeviceSynthesis, Levels, by_level
 from raywx.store.storage import Location
 
 
@@ -29,9 +34,31 @@ class Debiased(Protocol):
     @property
     def keep(self) -> slice: ...
     @property
-    def trend(self) -> np.ndarray: ...
+    def trend(self) -> Tensor: ...
     @property
-    def raw(self) -> np.ndarray: ...
+    def raw(self) -> Tensor: ...
+    @property
+    def debiased(self) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Fields:
+    """Finished fields on a device, which has not been waited for.
+
+    Attributes:
+        values: (point, output, time), with NaN where masked.
+        times: Their times.
+        sums: (time,). The sum over the unmasked values, which shows an overflow.
+    """
+
+    values: Tensor
+    times: TimeAxis
+    sums: Tensor
+
+    def checked(self) -> Tensor:
+        """Wait for the values, and return them. Raises InputError if they have overflowed."""
+        require_finite(download(self.sums)[None, None], self.times)
+        return self.values
 
 
 @dataclass(frozen=True)
@@ -48,14 +75,15 @@ class Gridder:
     Args:
         root: The run folder.
         manifest: The model's description, which names the folders of its parts.
+        device: Where to compute. The calibration to cells, bounds and rain stay on the host.
     """
 
-    def __init__(self, root: Location, manifest: Manifest) -> None:
+    def __init__(self, root: Location, manifest: Manifest, device: torch.device) -> None:
         self._root, self._manifest, self._masked = root, manifest, ~manifest.valid
         self.synthesis = manifest.sites.synthesis(manifest.layout, manifest.wind_sources)
-        self._scalars = (
-            manifest.sites.synthesis(manifest.layout, None) if manifest.winds else self.synthesis
-        )
+        self._device, self._synthesise = device, DeviceSynthesis(self.synthesis)
+        self._mask = upload(self._masked[..., None], device) if self._masked.any() else None
+        self._on_device: dict[tuple[Stage, tuple[int, ...]], Calibration] = {}
         self._calibrations: dict[Stage, _Calibrations] = {}
 
     def _calibration(self, stage: Stage) -> _Calibrations:
@@ -77,27 +105,81 @@ class Gridder:
         """The steps that `fields` needs to each side of the times that it keeps."""
         return FILTER_HALF_WIDTH + self._manifest.rain_margin * (stage in self._manifest.parts)
 
-    def uncalibrated(self, coefficients: np.ndarray) -> np.ndarray:
+    def uncalibrated(self, coefficients: Array) -> np.ndarray:
         """The sum (point, variable, time) of some levels, which is 0 where there is no data."""
-        fields = self.synthesis(coefficients)
-        fields[self._masked] = 0
-        return fields
+        return download(self._sum(coefficients, range(len(self._manifest.synthesised))))
 
-    def raw_fields(self, raw: np.ndarray) -> np.ndarray:
+    def raw_fields(self, raw: Array) -> np.ndarray:
         """Like `uncalibrated`, without derived winds."""
-        fields = self._scalars(raw)
-        fields[self._masked[:, : raw.shape[1]]] = 0
+        return download(self.raw_tensor(raw))
+
+    def raw_tensor(self, raw: Array) -> Tensor:
+        """`raw_fields`, left on the device."""
+        return self._sum(raw, range(raw.shape[1]))
+
+    def _sum(self, coefficients: Array, channels: Sequence[int]) -> Tensor:
+        levels = by_level(self._manifest.layout, coefficients, self._device)
+        return self._fill(self._synthesise(levels, channels), channels, 0)
+
+    def _fill(self, fields: Tensor, channels: Sequence[int], value: float) -> Tensor:
+        """Set the masked points of some synthesised variables (point, channel, time), in place."""
+        if self._mask is not None:
+            for place, channel in enumerate(channels):
+                fields[:, place].masked_fill_(self._mask[:, channel], value)
         return fields
 
     def fields(
-        self, results: Iterable[np.ndarray], stretch: Debiased, stage: Stage
-    ) -> Iterator[np.ndarray]:
-        """Yield finished fields (point, variable, time) at the kept times, NaN where masked.
+        self, results: Iterable[Levels], stretch: Debiased, stage: Stage, names: Sequence[str]
+    ) -> Iterator[Fields]:
+        """Yield finished fields at the kept times. Only what `names` needs is computed.
 
         Args:
-            results: Coefficients (center, variable, time) at the stretch's times, with no trend.
+            results: Each realisation's fine levels at the stretch's times.
             stretch: The result of Step 1.
             stage: The stage that made the results.
+            names: The wanted ones among the model's outputs.
+        """
+        manifest, times = self._manifest, stretch.times[stretch.keep]
+        made = manifest.synthesised
+        sources = {name: [name] if name in made else made[-2:] for name in names}
+        channels = sorted({made.index(source) for group in sources.values() for source in group})
+        on_host = bool(manifest.to_cells or manifest.bounded or manifest.ordered)
+        if on_host:
+            joined = (torch.cat([stretch.debiased, *fine.values()]) for fine in results)
+            found: Iterator[Tensor] = (
+                upload(fields[:, channels], self._device)
+                for fields in self._finished_on_host(joined, stretch, stage)
+            )
+        else:
+            found = self._finished(results, stretch, stage, channels)
+        for values in found:
+            sums = values.new_zeros(len(times)) if on_host else values.sum((0, 1))
+            self._fill(values, channels, np.nan)
+            if list(names) != (held := [made[channel] for channel in channels]):
+                columns = ([values[:, held.index(s)] for s in sources[name]] for name in names)
+                outputs = [torch.hypot(*pair) if pair[1:] else pair[0] for pair in columns]
+                values = torch.stack(outputs, 1) if outputs[1:] else outputs[0][:, None]
+            yield Fields(values, times, sums)
+
+    def _finished(
+        self, results: Iterable[Levels], stretch: Debiased, stage: Stage, channels: list[int]
+    ) -> Iterator[Tensor]:
+        """Yield some synthesised variables, calibrated and with their trend, at the kept times."""
+        coarse, keep = self._sum(stretch.debiased, channels), stretch.keep
+        trend, calibrate = self._sum(stretch.trend[..., keep], channels), None
+        if stored := self._calibration(stage).levels:
+            if (key := (stage, tuple(channels))) not in self._on_device:
+                self._on_device[key] = on_device(stored, self._device, (slice(None), channels))
+            calibrate = self._on_device[key].at(stretch.times, self._device, keep, trend)
+        for fine in results:
+            fields = self._synthesise(fine, channels, onto=coarse) if fine else coarse.clone()
+            self._fill(fields, channels, 0)
+            yield calibrate(fields) if calibrate else fields[..., keep].add_(trend)
+
+    def _finished_on_host(
+        self, results: Iterable[Tensor], stretch: Debiased, stage: Stage
+    ) -> Iterator[np.ndarray]:
+        """Yield all synthesised variables at the kept times, from all levels without the trend.
 
         Raises:
             InputError: The output overflows, because the GCM's values are far too large.

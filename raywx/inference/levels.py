@@ -9,6 +9,7 @@ import numpy as np
 from raywx.data.split import spread
 from raywx.inference.predictor import Predictor
 from raywx.models.downscale.downscaler import Key
+from raywx.models.operations import download
 from raywx.store.wavelets import WaveletStore
 
 _STEPS = 2920  # a level's variance over a region converges within a year
@@ -49,9 +50,9 @@ class LevelVariance:
                     stretch = predictor.debias(
                         partial(store.read, slice(None)), store.times, *piece, "full"
                     )
-                    levels = next(predictor.downscale(stretch, [key]))
+                    levels = next(predictor.coefficients(stretch, "full", [key]))
                     levels[: len(stretch.trend)] += stretch.trend
-                    yield levels[..., stretch.keep]
+                    yield download(levels[..., stretch.keep])
 
         return cls._accumulate(predictor, pieces())
 

@@ -181,8 +181,12 @@ class Manifest(BaseModel):
 
     @property
     def chunk_steps(self) -> int:
-        """How many times to generate at once: as many as keep the working arrays small."""
-        width = max(len(self.layout), self.points) * len(self.outputs)
+        """How many times of all outputs to generate at once."""
+        return self.steps_at_once(len(self.outputs))
+
+    def steps_at_once(self, variables: int) -> int:
+        """As many times as keep the working arrays of some variables small."""
+        width = max(len(self.layout), self.points) * variables
         # In a chunk much shorter than its margins, nearly all the work would be on those.
         least = max(self.rain_margin // 32 * 32, 32)
         return max(min(_WORKING_VALUES // width // 32 * 32, 1024), least)

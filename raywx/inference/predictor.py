@@ -11,17 +11,21 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from raywx.data.times import TimeAxis
 from raywx.inference import parts
-from raywx.inference.gridded import Gridder, with_speed
+from raywx.inference.gridded import Fields, Gridder
 from raywx.inference.manifest import Manifest, Stage
 from raywx.inference.training_range import RangeExceedance, TrainingRange
+from raywx.models.arrays import on_device
 from raywx.models.climatology import trend_half_width
 from raywx.models.debias.linear import FILTER_HALF_WIDTH, LinearCorrection
 from raywx.models.downscale.downscaler import Downscaler, Key
 from raywx.models.downscale.generator import Generator
 from raywx.models.network_spec import Networks
+from raywx.models.operations import Array, download, upload
+from raywx.models.synthesis import by_level
 from raywx.models.windows import WINDOW
 from raywx.store.storage import Location
 
@@ -31,7 +35,7 @@ Read = Callable[[int, int], np.ndarray]
 
 @dataclass(frozen=True)
 class Stretch:
-    """Step 1's result on some times. The arrays are coarse coefficients (center, variable, time).
+    """Step 1's result on some times. The tensors are coarse levels (center, variable, time).
 
     Attributes:
         times: The times that were asked for, with the margins that later stages need.
@@ -44,9 +48,9 @@ class Stretch:
 
     times: TimeAxis
     keep: slice
-    raw: np.ndarray
-    debiased: np.ndarray
-    trend: np.ndarray
+    raw: Tensor
+    debiased: Tensor
+    trend: Tensor
 
 
 class Predictor:
@@ -55,7 +59,7 @@ class Predictor:
     Args:
         root: The run folder.
         manifest: The model's description, which names the folders of its parts.
-        device: Where the networks run.
+        device: Where to compute.
 
     Raises:
         ConfigError: The model needs a user's module that cannot be imported or has changed.
@@ -63,7 +67,7 @@ class Predictor:
 
     def __init__(self, root: Location, manifest: Manifest, device: torch.device) -> None:
         self.root, self.manifest, self.device = root, manifest, device
-        self.gridder = Gridder(root, manifest)
+        self.gridder = Gridder(root, manifest, device)
         self.synthesis = self.gridder.synthesis
         # Parts with a user's module are read now, so that a missing one is reported on loading.
         if manifest.step1.network is not None:
@@ -91,14 +95,19 @@ class Predictor:
 
     @cached_property
     def _training_range(self) -> TrainingRange:
-        return parts.read_fitted(TrainingRange, self._folder("debiased"), "extent")
+        stored = parts.read_fitted(TrainingRange, self._folder("debiased"), "extent")
+        return on_device(stored, self.device)
 
     @cached_property
-    def _gains(self) -> dict[int, np.ndarray]:
-        if "levels" not in self.manifest.parts or not self.manifest.calibrate:
-            return {}
-        gains = parts.arrays_file(self._folder("levels"), "levels").read_arrays()["gains"]
-        return dict(zip(self.manifest.layout.fine_levels, gains, strict=True))
+    def _gains(self) -> dict[int, tuple[Tensor, Tensor]]:
+        """By fine level, the factor on its coefficients and the term that keeps their mean."""
+        manifest, found = self.manifest, {}
+        if "levels" in manifest.parts and manifest.calibrate:
+            gains = parts.arrays_file(self._folder("levels"), "levels").read_arrays()["gains"]
+            for level, gain in zip(manifest.layout.fine_levels, gains[..., None], strict=True):
+                rest = (1 - gain) * self.downscaler.units.mean[manifest.layout.span(level)]
+                found[level] = upload(gain, self.device), upload(rest, self.device)
+        return found
 
     def debias(self, read: Read, times: TimeAxis, start: int, stop: int, stage: Stage) -> Stretch:
         """Apply Step 1 to some of a member's times.
@@ -141,54 +150,69 @@ class Predictor:
         inner, kept = slice(first - low, last - low), times[first:last]
         debiased = self._linear_correction.restore(z[..., inner], kept)
         keep = slice(start - first, stop - first)
-        return Stretch(
-            kept, keep, raw[..., first - begin : last - begin], debiased, trend[..., inner]
-        )
+        arrays = raw[..., first - begin : last - begin], debiased, trend[..., inner]
+        return Stretch(kept, keep, *(upload(array, self.device) for array in arrays))
 
-    def downscale(self, stretch: Stretch, keys: Sequence[Key]) -> Iterator[np.ndarray]:
-        """Apply Step 2. Yield all levels (center, variable, time) for each noise key."""
-        layout, mean = self.manifest.layout, self.downscaler.units.mean
-        for result in self.downscaler(stretch.debiased, stretch.times, keys, self.device):
-            for level, gain in self._gains.items():
-                span = layout.span(level)
-                result[span] = mean[span] + gain[:, None] * (result[span] - mean[span])
-            yield result
+    def fine_levels(self, stretch: Stretch, keys: Sequence[Key]) -> Iterator[dict[int, Tensor]]:
+        """Apply Step 2. For each noise key, yield each fine level's (center, variable, time)."""
+        model, layout = self.downscaler, self.manifest.layout
+        if isinstance(model, Generator):
+            results = model.fine_levels(stretch.debiased, stretch.times, keys)
+        else:
+            joined = model(download(stretch.debiased), stretch.times, keys, self.device)
+            split = (by_level(layout, result, self.device) for result in joined)
+            results = ({level: levels[level] for level in layout.fine_levels} for levels in split)
+        for fine in results:
+            for level, (gain, rest) in self._gains.items():
+                fine[level].mul_(gain).add_(rest)
+            yield fine
 
     def coefficients(
         self, stretch: Stretch, stage: Stage, keys: Sequence[Key] = ()
-    ) -> Iterator[np.ndarray]:
-        """Yield a stage's levels (center, variable, time), without the trend."""
-        return self.downscale(stretch, keys) if stage == "full" else iter([stretch.debiased])
+    ) -> Iterator[Tensor]:
+        """Yield all of a stage's levels (center, variable, time), without the trend."""
+        for fine in self.fine_levels(stretch, keys) if stage == "full" else [{}]:
+            yield torch.cat([stretch.debiased, *fine.values()])
 
-    def fields(
-        self, stretch: Stretch, stage: Stage, keys: Sequence[Key] = ()
-    ) -> Iterator[np.ndarray]:
-        """Yield calibrated fields (point, variable, time) on the output grid, at the kept times.
+    def device_outputs(
+        self, stretch: Stretch, stage: Stage, keys: Sequence[Key], names: Sequence[str]
+    ) -> Iterator[Fields]:
+        """Yield calibrated fields on the output grid, at the kept times, and on the device.
 
         Args:
             stretch: The result of `debias`.
             stage: "debiased" yields one field, and "full" one for each key.
             keys: The (seed, member) of each realisation's noise.
-
-        Raises:
-            InputError: The output overflows, because the GCM's values are far too large.
+            names: The wanted ones among the model's outputs.
         """
-        return self.gridder.fields(self.coefficients(stretch, stage, keys), stretch, stage)
+        results = self.fine_levels(stretch, keys) if stage == "full" else [{}]
+        return self.gridder.fields(results, stretch, stage, names)
 
     def outputs(
         self, stretch: Stretch, stage: Stage, keys: Sequence[Key] = ()
     ) -> Iterator[np.ndarray]:
-        """Yield `fields`, with the wind speed appended if the model derives winds."""
-        for fields in self.fields(stretch, stage, keys):
-            yield with_speed(fields) if self.manifest.winds else fields
+        """Yield all of `device_outputs` on the host, as (point, output, time).
 
-    def raw_fields(self, raw: np.ndarray) -> np.ndarray:
+        Raises:
+            InputError: The output overflows, because the GCM's values are far too large.
+        """
+        for fields in self.device_outputs(stretch, stage, keys, list(self.manifest.outputs)):
+            yield download(fields.checked())
+
+    def fields(
+        self, stretch: Stretch, stage: Stage, keys: Sequence[Key] = ()
+    ) -> Iterator[np.ndarray]:
+        """Yield `outputs` without a derived wind speed."""
+        for fields in self.device_outputs(stretch, stage, keys, self.manifest.synthesised):
+            yield download(fields.checked())
+
+    def raw_fields(self, raw: Array) -> np.ndarray:
         """The modelled variables (point, variable, time) of coarse coefficients."""
         return self.gridder.raw_fields(raw)
 
     def excess(self, stretch: Stretch) -> RangeExceedance:
         """Measure how far the GCM goes beyond the training range in a stretch."""
-        fields = self.raw_fields(stretch.raw[..., stretch.keep])
+        fields = self.gridder.raw_tensor(stretch.raw[..., stretch.keep])
         return self._training_range.excess(fields, stretch.times[stretch.keep])
 
 

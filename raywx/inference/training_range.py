@@ -4,10 +4,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from raywx.data.split import Seasons
 from raywx.data.times import TimeAxis
 from raywx.inference.manifest import Manifest
+from raywx.models.operations import download, upload
 
 # A long run often exceeds a short run's extremes, so only twice their size draws a warning.
 REPORTED_RATIO = 2.0
@@ -61,17 +64,16 @@ class TrainingRange:
             total = cls(mean, np.minimum(total.low, other.low), np.maximum(total.high, other.high))
         return total
 
-    def excess(self, fields: np.ndarray, times: TimeAxis) -> RangeExceedance:
-        """Compare coarse fields (point, variable, time) with this range."""
-        anomalies, tiny = fields - self.mean, np.float32(1e-30)
-        ratio = np.maximum(
-            anomalies / (self.high - self.mean + tiny), anomalies / (self.low - self.mean - tiny)
-        )
-        point, variable, time = map(int, np.unravel_index(ratio.argmax(), ratio.shape))
-        count = int((ratio.max((0, 1)) > REPORTED_RATIO).sum())
-        return RangeExceedance(
-            count, float(ratio[point, variable, time]), point, variable, times.label(time)
-        )
+    def excess(self, fields: Tensor, times: TimeAxis) -> RangeExceedance:
+        """Compare coarse fields (point, variable, time) with this range, and overwrite them."""
+        mean, low, high = (upload(a, fields.device) for a in (self.mean, self.low, self.high))
+        below = fields.sub_(mean) / (low - mean - 1e-30)
+        ratio = torch.maximum(fields.div_(high - mean + 1e-30), below, out=below)
+        by_time = download(ratio.flatten(0, 1).amax(0))
+        time = int(by_time.argmax())
+        point, variable = divmod(int(ratio[..., time].argmax()), ratio.shape[1])
+        count = int((by_time > REPORTED_RATIO).sum())
+        return RangeExceedance(count, float(by_time[time]), point, variable, times.label(time))
 
 
 def caveats(

@@ -9,6 +9,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
+
+from raywx.models.operations import upload
 
 Fitted = TypeVar("Fitted")
 
@@ -43,3 +46,17 @@ def join(parts: Sequence[Fitted]) -> Fitted:
 def select(model: Fitted, series: np.ndarray | slice) -> Fitted:
     """Return the model of some of the series."""
     return from_arrays(type(model), {name: a[series] for name, a in to_arrays(model).items()})
+
+
+def on_device(
+    model: Fitted, device: torch.device, series: tuple[slice, list[int]] | slice = slice(None)
+) -> Fitted:
+    """Return the model of some series with its arrays as tensors, which spares later uploads.
+
+    Only the methods that compute on a device can be used on the result.
+    """
+    tensors: dict[str, Any] = {
+        name: upload(np.ascontiguousarray(array[series]), device)
+        for name, array in to_arrays(model).items()
+    }
+    return from_arrays(type(model), tensors)

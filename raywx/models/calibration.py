@@ -6,24 +6,27 @@
 The offset, the map and the filter are each shrunk by as much as sampling noise explains them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
 import scipy.fft
+import torch
+from torch import Tensor
 
 from raywx.data.split import SEGMENT
 from raywx.data.times import TimeAxis
 from raywx.models.climatology import Climatology
 from raywx.models.debias.linear import (
     Series,
-    filter_series,
     standardised,
     tapered_segments,
     zero_phase_taps,
 )
 from raywx.models.debias.shrinkage import Average, signal_fraction
+from raywx.models.filters import filter_in_time
+from raywx.models.operations import add_interpolated, upload
 
 _KNOTS = 13
 _FLATTEST = 0.2  # the least slope, so that a larger event always stays larger
@@ -129,17 +132,38 @@ class Calibration:
 
     def __call__(self, fields: np.ndarray, times: TimeAxis) -> np.ndarray:
         """Calibrate (point, variable, time)."""
-        mean, scale = self.climatology.mean_at(times), self.climatology.scale_at(times)
-        z = (fields - mean) / scale
-        widths = np.diff(self.knots)
-        slopes = np.diff(self.shifts) / widths
-        mapped, part = z + self.shifts[..., :1], np.empty_like(z)
-        for i in range(_KNOTS - 1):
-            np.subtract(z, self.knots[..., i, None], out=part)
-            np.minimum(np.maximum(part, 0, out=part), widths[..., i, None], out=part)
-            part *= slopes[..., i, None]
-            mapped += part
-        return mean + scale * (self.offset + filter_series(mapped, times, self.taps))
+        copy = torch.tensor(fields, dtype=torch.float32).contiguous()
+        return self.at(times, copy.device)(copy).numpy()
+
+    def at(
+        self,
+        times: TimeAxis,
+        device: torch.device,
+        keep: slice = slice(None),
+        trend: Tensor | None = None,
+    ) -> Callable[[Tensor], Tensor]:
+        """Return a function that calibrates fields (point, variable, time), and overwrites them.
+
+        Args:
+            times: The fields' times.
+            device: Their device.
+            keep: The times that the function returns.
+            trend: What it adds to those.
+        """
+        mean = self.climatology.mean_on(device, times)
+        scale = self.climatology.scale_on(device, times)
+        knots, shifts = (upload(a, device).flatten(0, 1) for a in (self.knots, self.shifts))
+        taps = upload(self.taps, device)
+        base = mean[..., keep].addcmul(scale[..., keep], upload(self.offset, device))
+        if trend is not None:
+            base += trend
+
+        def calibrate(fields: Tensor) -> Tensor:
+            mapped = add_interpolated(fields.sub_(mean).div_(scale).flatten(0, 1), knots, shifts)
+            filtered = filter_in_time(mapped.view(fields.shape), times, taps, keep)
+            return torch.addcmul(base, filtered, scale[..., keep], out=filtered)
+
+        return calibrate
 
 
 def _statistics(members: Sequence[Series], probabilities: list[float]) -> np.ndarray:

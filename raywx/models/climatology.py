@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from raywx.data.times import TimeAxis
+from raywx.models.operations import product, upload
 
 _DIURNAL_HARMONICS = 2
 _TINY = 1e-30
@@ -48,6 +51,19 @@ class Climatology:
     def scale_at(self, times: TimeAxis) -> np.ndarray:
         terms = design(times, self.log_scale.shape[-1] // 2)
         return np.exp(_evaluate(self.log_scale, terms[: self.log_scale.shape[-1]]))
+
+    def mean_on(self, device: torch.device, times: TimeAxis) -> Tensor:
+        """`mean_at`, computed on a device."""
+        return self._evaluate_on(device, times, self.mean)
+
+    def scale_on(self, device: torch.device, times: TimeAxis) -> Tensor:
+        """`scale_at`, computed on a device."""
+        return self._evaluate_on(device, times, self.log_scale).exp_()
+
+    def _evaluate_on(self, device: torch.device, times: TimeAxis, values: np.ndarray) -> Tensor:
+        terms = upload(design(times, self.log_scale.shape[-1] // 2)[: values.shape[-1]], device)
+        flat = product(upload(values, device).flatten(0, -2), terms[None])
+        return flat.view(*values.shape[:-1], -1)
 
 
 def _evaluate(coefficients: np.ndarray, terms: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import ducc0
 import numpy as np
+import scipy.sparse
 
 from raywx.sphere import harmonics
 from raywx.sphere.frame import level_harmonics, window
@@ -38,8 +39,8 @@ class GridFilter:
         lon: np.ndarray,
         derivative: str | None,
     ) -> None:
-        self._kernel = kernel
-        m = stride * np.arange(len(kernel))[:, None]
+        self.kernel, self.orders = kernel, stride * np.arange(len(kernel))
+        m = self.orders[:, None]
         angle = m * np.radians(source)
         forward = np.stack([np.cos(angle), -np.sin(angle)], 1)
         self._forward = forward.reshape(2 * len(m), -1).astype(np.float32)
@@ -57,13 +58,13 @@ class GridFilter:
 
     def __call__(self, coefficients: np.ndarray) -> np.ndarray:
         """(center, ...) to (point, ...), the points numbered latitude by latitude."""
-        values = coefficients.reshape(self._kernel.shape[2], self._forward.shape[1], -1)
-        result = _filtered(values, self._forward, self._kernel, self._back)
+        values = coefficients.reshape(self.kernel.shape[2], self._forward.shape[1], -1)
+        result = _filtered(values, self._forward, self.kernel, self._back)
         return result.reshape(-1, *coefficients.shape[1:])
 
     def transposed(self, fields: np.ndarray) -> np.ndarray:
         """The transposed filter, from (lat, lon, time) to (center, time)."""
-        result = _filtered(fields, self._back.T, self._kernel.swapaxes(1, 2), self._forward.T)
+        result = _filtered(fields, self._back.T, self.kernel.swapaxes(1, 2), self._forward.T)
         return result.reshape(-1, fields.shape[-1])
 
 
@@ -160,34 +161,27 @@ def _local_kernel(
 
 
 class Synthesis:
-    """Turns a layout's coefficients into fields on one grid.
+    """Turns a layout's coefficients into fields on one grid, in NumPy.
 
-    `winds` gives the positions of vorticity and divergence on the variable axis. With it, the
-    eastward and northward wind follow the variables in every result.
+    Generation uses `models.synthesis.DeviceSynthesis`, which takes its kernels from here.
+
+    Attributes:
+        winds: The positions of vorticity and divergence on the variable axis. With it, the
+            eastward and northward wind follow the variables in every result.
+        interpolation: Takes the grid of `lat` and `lon` to the result's points, if they differ.
     """
 
     def __init__(
         self, layout: Layout, lat: np.ndarray, lon: np.ndarray, winds: tuple[int, int] | None = None
     ) -> None:
-        self.layout, self.lat, self.lon, self._winds = layout, lat, lon, winds
-        self._filters: dict[int, list[RingFilter]] = {}
+        self.layout, self.lat, self.lon, self.winds = layout, lat, lon, winds
+        self.interpolation: scipy.sparse.csr_array | None = None
+        self._scalars: dict[int, RingFilter] = {}
+        self._slopes: dict[int, list[RingFilter]] = {}
 
     def level(self, level: int, coefficients: np.ndarray) -> np.ndarray:
         """One level's fields (point, variable, time), from its own (center, variable, time)."""
         return self._at_points(self._on_axes(level, coefficients))
-
-    def _at_points(self, fields: np.ndarray) -> np.ndarray:
-        """The result's points, from those of `lat` and `lon`. Here they are the same."""
-        return fields
-
-    def _on_axes(self, level: int, coefficients: np.ndarray) -> np.ndarray:
-        scalar, *slopes = self._filters_of(level)
-        fields = scalar(coefficients)
-        if self._winds is None:
-            return fields
-        south, east = (slope(coefficients[:, self._winds]) for slope in slopes)
-        winds = np.stack([south[:, 0] + east[:, 1], east[:, 0] - south[:, 1]], axis=1)
-        return np.concatenate([fields, winds], axis=1)
 
     def __call__(self, coefficients: np.ndarray) -> np.ndarray:
         """The sum (point, variable, time) of the levels in (center, variable, time)."""
@@ -196,15 +190,34 @@ class Synthesis:
             total += self._on_axes(level, coefficients[self.layout.span(level)])
         return self._at_points(total)
 
-    def _filters_of(self, level: int) -> list[RingFilter]:
-        if level not in self._filters:
-            patch, gain = self.layout.patches[level], window(level)
-            filters = [RingFilter(patch, gain, self.lat, self.lon)]
-            if self._winds is not None:
-                # The stream function and the velocity potential, over the Earth's radius.
-                degree = np.arange(len(gain))
-                potential = -harmonics.EARTH_RADIUS * gain / np.maximum(degree * (degree + 1), 1)
-                filters.append(RingFilter(patch, potential, self.lat, self.lon, "south"))
-                filters.append(RingFilter(patch, potential, self.lat, self.lon, "east"))
-            self._filters[level] = filters
-        return self._filters[level]
+    def scalar(self, level: int) -> RingFilter:
+        """The filter that gives a level's part of a variable."""
+        if level not in self._scalars:
+            patch = self.layout.patches[level]
+            self._scalars[level] = RingFilter(patch, window(level), self.lat, self.lon)
+        return self._scalars[level]
+
+    def slopes(self, level: int) -> list[RingFilter]:
+        """The filters for the slopes of a level's potential, to the south and to the east."""
+        if level not in self._slopes:
+            patch, degree = self.layout.patches[level], np.arange(2**level)
+            # The stream function or the velocity potential, over the Earth's radius.
+            gain = -harmonics.EARTH_RADIUS * window(level) / np.maximum(degree * (degree + 1), 1)
+            self._slopes[level] = [
+                RingFilter(patch, gain, self.lat, self.lon, "south"),
+                RingFilter(patch, gain, self.lat, self.lon, "east"),
+            ]
+        return self._slopes[level]
+
+    def _at_points(self, fields: np.ndarray) -> np.ndarray:
+        if self.interpolation is None:
+            return fields
+        return (self.interpolation @ fields.reshape(len(fields), -1)).reshape(-1, *fields.shape[1:])
+
+    def _on_axes(self, level: int, coefficients: np.ndarray) -> np.ndarray:
+        fields = self.scalar(level)(coefficients)
+        if self.winds is None:
+            return fields
+        south, east = (slope(coefficients[:, self.winds]) for slope in self.slopes(level))
+        winds = np.stack([south[:, 0] + east[:, 1], east[:, 0] - south[:, 1]], axis=1)
+        return np.concatenate([fields, winds], axis=1)

@@ -88,7 +88,4 @@ class _CurvilinearSynthesis(Synthesis):
         columns = int(box.width * np.cos(np.radians(np.abs(lat).min())) / step) + 2
         lon = np.linspace(box.west, box.west + box.width, columns, endpoint=box.width < 360)
         super().__init__(layout, lat, lon, winds)
-        self._weights = interpolation(Cells(lat, lon), *sites.positions)
-
-    def _at_points(self, fields: np.ndarray) -> np.ndarray:
-        return (self._weights @ fields.reshape(len(fields), -1)).reshape(-1, *fields.shape[1:])
+        self.interpolation = interpolation(Cells(lat, lon), *sites.positions)

@@ -2,38 +2,21 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from raywx.data.times import TimeAxis
+from raywx.models.arrays import select
 from raywx.models.downscale.downscaler import Key, Standardizer
 from raywx.models.downscale.generator_spec import GeneratorSpec
-from raywx.models.downscale.noise import SteadyNoise
-from raywx.models.downscale.ridge import apply_ridge
+from raywx.models.downscale.linear_level import LinearLevel
+from raywx.models.downscale.sampler import LevelSampler
 from raywx.models.network_spec import Networks
-
-
-@dataclass(frozen=True)
-class LinearLevel:
-    """What is fitted for a fine level before its networks.
-
-    Attributes:
-        guides: The mean and scale of the reference's guides.
-        ridge: The weights of the ridge regression.
-        noise: Gaussian noise with the covariance of the regression's errors.
-    """
-
-    guides: Standardizer
-    ridge: np.ndarray
-    noise: SteadyNoise
-
-    def series(self, spec: GeneratorSpec, coefficients: np.ndarray, times: TimeAxis) -> np.ndarray:
-        """The networks' inputs (center, channel, time), from the coarser levels' coefficients."""
-        guides = self.guides.standardise(spec.guides(coefficients))
-        inputs, centers = spec.ridge_inputs(guides), np.arange(len(guides))
-        prediction = apply_ridge(self.ridge, inputs, centers, spec.ridge_cones, times)
-        return np.concatenate([guides, prediction], axis=1)
+from raywx.models.operations import Array, download, upload
+from raywx.models.synthesis import by_level
 
 
 @dataclass(frozen=True)
@@ -57,7 +40,7 @@ class Generator:
     @property
     def history(self) -> int:
         """Steps before a time that its output may depend on."""
-        return sum(self.specs[level].history for level in self.networks)
+        return sum(self.specs[level].history for level in self.networks) - self.lookahead
 
     @property
     def lookahead(self) -> int:
@@ -65,36 +48,50 @@ class Generator:
         return sum(self.specs[level].network.lookahead for level in self.networks)
 
     def __call__(
-        self, coarse: np.ndarray, times: TimeAxis, keys: Sequence[Key | None], device: torch.device
+        self, coarse: Array, times: TimeAxis, keys: Sequence[Key | None], device: torch.device
     ) -> Iterator[np.ndarray]:
         """All levels (center, variable, time) for each key. None gives each level's expectation."""
-        first_series = None  # these depend on no noise, so all keys share them
-        centers = len(coarse) + sum(len(spec.patch) for spec in self.specs.values())
-        for key in keys:
-            result = np.empty((centers, *coarse.shape[1:]), np.float32)
-            result[: len(coarse)] = coarse
-            for level, spec in self.specs.items():
-                if spec.first > len(coarse):
-                    series = self.linear[level].series(spec, result, times)
-                else:
-                    if first_series is None:
-                        first_series = self.linear[level].series(spec, coarse, times)
-                    series = first_series
-                span = spec.layout.span(level)
-                result[span] = self._sample(level, series, times, key, device)
-                result[span] *= self.units.scale[span]
-                result[span] += self.units.mean[span]
-            yield result
+        coarse = upload(coarse, device)
+        for fine in self.fine_levels(coarse, times, keys):
+            yield download(torch.cat([coarse, *fine.values()]))
 
-    def _sample(
-        self, level: int, series: np.ndarray, times: TimeAxis, key: Key | None, device: torch.device
-    ) -> np.ndarray:
-        """A level's standardised coefficients."""
-        spec, noise = self.specs[level], self.linear[level].noise
-        prediction = series[:, -spec.variables :]
-        drawn = None if key is None else noise.draw(times, (*key, level))
-        errors = np.zeros_like(prediction) if drawn is None else drawn
-        if networks := self.networks.get(level):
-            shaped = spec.sample(networks.weights, series, drawn, times, device)
-            errors[spec.centers - spec.first] = shaped
-        return prediction + noise.by_center * errors
+    def fine_levels(
+        self, coarse: Tensor, times: TimeAxis, keys: Sequence[Key | None]
+    ) -> Iterator[dict[int, Tensor]]:
+        """For each key, each fine level's (center, variable, time), on the device of `coarse`."""
+        pieces = [
+            self._unbroken(coarse[..., start:stop], times[start:stop], keys)
+            for start, stop in times.unbroken()
+        ]
+        if len(pieces) == 1:
+            yield from pieces[0]
+            return
+        for found in zip(*pieces, strict=True):
+            yield {level: torch.cat([piece[level] for piece in found], -1) for level in self.specs}
+
+    def _unbroken(
+        self, coarse: Tensor, times: TimeAxis, keys: Sequence[Key | None]
+    ) -> Iterator[dict[int, Tensor]]:
+        device = coarse.device
+        samplers = {
+            level: self._sampler(level, device).given(by_level(spec.layout, coarse, device), times)
+            for level, spec in self.specs.items()
+        }
+        for key in keys:
+            fine: dict[int, Tensor] = {}
+            for level, sample in samplers.items():
+                fine[level] = sample(fine, key)
+            yield fine
+
+    @cached_property
+    def _samplers(self) -> dict[tuple[int, torch.device], LevelSampler]:
+        return {}
+
+    def _sampler(self, level: int, device: torch.device) -> LevelSampler:
+        if (level, device) not in self._samplers:
+            spec, networks = self.specs[level], self.networks.get(level)
+            weights = networks.weights if networks else None
+            units = select(self.units, spec.layout.span(level))
+            sampler = LevelSampler(spec, self.linear[level], weights, units, device)
+            self._samplers[level, device] = sampler
+        return self._samplers[level, device]

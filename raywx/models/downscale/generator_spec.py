@@ -1,18 +1,16 @@
 """Which centers of a fine level have a generative network, and what each one reads."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from raywx.config.training import Step2
 from raywx.data.times import TimeAxis
 from raywx.models.downscale.guides import Guides
 from raywx.models.downscale.shaper import TERMS, NoiseShaper
-from raywx.models.network_spec import NetworkSpec, table
-from raywx.models.networks import ConeInputs, ModuleNetwork, Network, Tcn
+from raywx.models.network_spec import NetworkSpec
+from raywx.models.networks import ModuleNetwork, Network, Tcn
 from raywx.models.stencils import CENTER, CORNERS, CROSS, stencil
 from raywx.models.windows import CenteredWindows, Windows
 from raywx.sphere.regions import Patch
@@ -103,40 +101,6 @@ class GeneratorSpec(NetworkSpec):
     def ridge_cones(self) -> np.ndarray:
         """(center, member of its cone), for all the level's centers and numbered within it."""
         return stencil(self.patch, np.arange(len(self.patch)), _RIDGE)
-
-    def sample(
-        self,
-        weights: Mapping[str, np.ndarray],
-        series: np.ndarray,
-        noise: np.ndarray | None,
-        times: TimeAxis,
-        device: torch.device,
-    ) -> np.ndarray:
-        """Run all networks, and return (center with a network, variable, time).
-
-        Args:
-            weights: The trained weights.
-            series: (center, channel, time), standardised, for the whole level.
-            noise: (center, variable, time), of unit variance. None gives the samples' expectation.
-            times: The times of both.
-            device: Where the networks run.
-        """
-        network, everything = self.network, slice(0, len(self.centers))
-        needs = self.needs(everything)
-        windows = CenteredWindows.around(
-            [(times, None)], self.window, network.burn_in, network.lookahead, self.windows_on_dates
-        )
-        rows = [table(self.clip_inputs(series[needs - self.first]), self.features(times))]
-        rows += [] if noise is None else [noise[needs - self.first].reshape(-1, len(times))]
-        inputs = ConeInputs(
-            torch.from_numpy(windows.fold(np.concatenate(rows))).to(device),
-            torch.tensor(self.rows(everything, needs), device=device),
-            torch.tensor(self.static, device=device),
-        )
-        tensors = {name: torch.from_numpy(array).to(device) for name, array in weights.items()}
-        if noise is None:
-            return windows.unfold(network.mean(tensors, inputs).cpu().numpy())
-        return windows.unfold(network.forward(tensors, inputs)[0].cpu().numpy())
 
     @property
     def _reads(self) -> list[tuple[np.ndarray, range]]:

@@ -12,10 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 import scipy.ndimage
+import torch
+from torch import Tensor
 
 from raywx.data.split import SEGMENT
 from raywx.data.times import TimeAxis
 from raywx.models.debias.linear import FILTER_HALF_WIDTH, tapered_segments
+from raywx.models.operations import correlate, empty_series, normals, product, upload
 
 _DRAW = 64  # steps of white noise that one random stream gives
 _LOG_RANGE = 2.0  # the state moves the scale by at most exp(+-this), however extreme it is
@@ -77,8 +80,47 @@ class SteadyNoise:
 
     def draw(self, times: TimeAxis, key: tuple[int, ...]) -> np.ndarray:
         """Noise (center, variable, time), in units of its scale."""
-        drawn = _colored(self.scale.shape, self.mixing, self.taps, times, key)
-        return drawn.reshape(-1, *drawn.shape[2:])
+        out = torch.empty(*self.by_center.shape[:2], len(times))
+        source = NoiseSource(self, out.device)
+        for start, stop in times.unbroken():
+            source.draw(times[start:stop], key, out[..., start:stop])
+        return out.numpy()
+
+
+class NoiseSource:
+    """Draws a `SteadyNoise` on a device.
+
+    The Fourier transform of white noise is white, so that is drawn as waves to begin with.
+    """
+
+    def __init__(self, noise: SteadyNoise, device: torch.device) -> None:
+        self._rings, columns, self._variables = noise.scale.shape
+        real, imaginary = np.moveaxis(noise.mixing, -1, 0)
+        self._mixing = [
+            upload(np.concatenate(blocks, -1), device)
+            for blocks in ((real, -imaginary), (imaginary, real))
+        ]
+        real, imaginary = np.moveaxis(noise.taps[:, :, ::-1].swapaxes(0, 1), -1, 0)
+        taps = np.stack([real, imaginary, -imaginary, real], 2)
+        self._taps = upload(taps.reshape(-1, 2, 2, taps.shape[-1]), device)
+        orders = np.arange(len(noise.mixing))
+        angle = 2 * np.pi * np.outer(np.arange(columns), orders) / columns
+        size = np.sqrt(np.where(2 * orders % columns, 2, 1) / columns)
+        back = np.stack([size * np.cos(angle), -size * np.sin(angle)], -1)
+        self._back = upload(back.reshape(columns, -1).astype(np.float32), device)
+
+    def draw(self, times: TimeAxis, key: tuple[int, ...], out: Tensor) -> None:
+        """Fill `out` (center, variable, time), for times without a gap."""
+        orders, channels, _ = self._mixing[0].shape
+        steps = times.numbers[0] + np.arange(-FILTER_HALF_WIDTH, len(times) + FILTER_HALF_WIDTH)
+        white = normals(key, 2 * orders * channels, steps, out.device).unflatten(0, (orders, -1))
+        waves = empty_series(channels, orders, 2, len(steps), device=out.device)
+        for part, mixing in enumerate(self._mixing):
+            product(mixing, white, waves[:, :, part].transpose(0, 1))
+        waves = correlate(waves.flatten(0, 1), self._taps)
+        waves = waves.view(self._rings, self._variables, 2 * orders, -1)
+        for i in range(self._variables):
+            product(self._back, waves[:, i], out[:, i].unflatten(0, (self._rings, -1)))
 
 
 def _colored(
@@ -88,7 +130,10 @@ def _colored(
     times: TimeAxis,
     key: tuple[int, ...],
 ) -> np.ndarray:
-    """Noise (ring, column, variable, time) of unit variance, for a `shape` without the time."""
+    """Noise (ring, column, variable, time) of unit variance, for a `shape` without the time.
+
+    Stored runs of the regression modes depend on exactly these random numbers.
+    """
     rings, columns, variables = shape
     result = np.empty((*shape, len(times)), np.float32)
     for start, stop in times.unbroken():

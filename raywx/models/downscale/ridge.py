@@ -11,11 +11,16 @@ _PENALTIES = np.logspace(-4, 1, 11)  # times the number of samples; inputs have 
 _FOLDS, _TIME_BLOCKS = 5, 20
 
 
+def ridge_features(times: TimeAxis) -> np.ndarray:
+    """(feature, time): the inputs that follow the cone's. The constant is the last."""
+    return design(times, 1)[::-1]
+
+
 def _inputs(
     series: np.ndarray, loaded_centers: np.ndarray, cones: np.ndarray, times: TimeAxis
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The table (row, time) and each center's rows in it. The constant is the last input."""
-    features = design(times, 1)[::-1]
+    """The table (row, time) and each center's rows in it."""
+    features = ridge_features(times)
     return table(series, features), cone_rows(cones, loaded_centers, series.shape[1], len(features))
 
 

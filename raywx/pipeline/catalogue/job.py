@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import partial
 
 import numpy as np
+import torch
 
 import raywx
 from raywx.catalogue.events import window_steps
@@ -18,12 +20,13 @@ from raywx.data.times import DAY, TimeAxis, duration_label
 from raywx.errors import ConfigError
 from raywx.evaluation.kinds import Kind, kind_of, millimetres
 from raywx.inference.manifest import Manifest
+from raywx.models.operations import Array, download
 from raywx.pipeline.plan import Plan
 from raywx.store.run_folder import key_of
 from raywx.store.storage import Location
 
 # A stretch holds about this many field values of one variable, which take a worker some minutes.
-_STRETCH_VALUES, _MOST_STRETCH_YEARS = 2**29, 24
+_STRETCH_VALUES, _MOST_STRETCH_YEARS = 2**31, 24
 
 
 def catalogue_sources(config: Config) -> list[Source]:
@@ -137,24 +140,40 @@ class CatalogueJob:
         usual = int(np.clip(_STRETCH_VALUES // values, 1, _MOST_STRETCH_YEARS))
         return self.settings.stretch_years or usual
 
-    def event_series(self, times: TimeAxis) -> Callable[[int, np.ndarray], np.ndarray]:
-        """Gives the events' values (point, time), from a chunk's first time and all its outputs.
+    @property
+    def chunk_steps(self) -> int:
+        """How many times to simulate at once. Kept fields are written as whole chunks."""
+        manifest = self.manifest
+        if self.settings.keep_fields or manifest.to_cells:
+            return manifest.chunk_steps
+        return manifest.steps_at_once(len(manifest.variables))
+
+    @property
+    def event_outputs(self) -> list[str]:
+        """The model's outputs from which the events' variable follows."""
+        variable = self.settings.variable
+        return [variable] if variable in self.manifest.outputs else ["u", "v"]
+
+    def event_series(self, times: TimeAxis, names: list[str]) -> Callable[[int, Array], Array]:
+        """Gives the events' values (point, time), from a chunk's first time and its outputs.
 
         Rain is summed across chunks, so each realisation needs its own, and the chunks in order.
+
+        Args:
+            times: The axis on which the chunks lie.
+            names: The outputs that a chunk (point, output, time) holds.
         """
-        definition = self.record.definition
+        definition, field = self.record.definition, partial(self._event_field, names)
         if not definition.summed:
-            return lambda start, outputs: self._event_field(outputs)
+            return lambda start, outputs: field(outputs)
         factor = millimetres(self.manifest.outputs[definition.variable]["units"], times.step)
         sums = WindowSums(times, window_steps(definition, times.step), factor)
-        return lambda start, outputs: sums.add(start, self._event_field(outputs))
+        return lambda start, outputs: sums.add(start, download(field(outputs)))
 
-    def _event_field(self, outputs: np.ndarray) -> np.ndarray:
-        """The events' variable (point, time), from all outputs (point, variable, time)."""
-        names, on_axes = list(self.manifest.outputs), self.manifest.sites.on_axes
-        if self.settings.variable in names:
-            return on_axes(outputs[:, names.index(self.settings.variable)])
-        return on_axes(np.hypot(outputs[:, names.index("u")], outputs[:, names.index("v")]))
+    def _event_field(self, names: list[str], outputs: Array) -> Array:
+        parts = [torch.as_tensor(outputs)[:, names.index(name)] for name in self.event_outputs]
+        field, sites = torch.hypot(*parts) if parts[1:] else parts[0], self.manifest.sites
+        return sites.on_axes(download(field)) if sites.cells.curvilinear else field
 
 
 def _holds_unsummed(root: Location, variable: str, model: str) -> bool:

@@ -8,7 +8,9 @@ from raywx.catalogue.years import whole_years
 from raywx.data.reader import MemberReader
 from raywx.data.times import TimeAxis
 from raywx.errors import ConfigError
-from raywx.inference.predictor import open_predictor, with_speed
+from raywx.inference.gridded import with_speed
+from raywx.inference.predictor import open_predictor
+from raywx.models.operations import download
 from raywx.pipeline.catalogue.job import CatalogueJob
 from raywx.store.wavelets import WaveletStore
 
@@ -45,13 +47,14 @@ def write_reference(
     years, _ = whole_years(times, definition, max(job.settings.max_missing, 0.02))
     sample = np.empty((points, len(chosen)), np.float32)
     maxima = np.full((len(years), points), np.nan, np.float32)
-    observed, series = np.zeros(maxima.shape, np.int32), job.event_series(times)
+    observed = np.zeros(maxima.shape, np.int32)
+    series = job.event_series(times, list(manifest.outputs))
     for start in range(0, len(times), manifest.chunk_steps):
         stop = min(start + manifest.chunk_steps, len(times))
         fields = gridder.reference_fields(
             store.read(slice(None), start, stop), reader.select(slice(start, stop))
         )
-        field = series(start, with_speed(fields) if manifest.winds else fields)
+        field = download(series(start, with_speed(fields) if manifest.winds else fields))
         places = slice(*np.searchsorted(chosen, [start, stop]))
         sample[:, places] = field[:, chosen[places] - start]
         for row, count, year in zip(maxima, observed, years, strict=True):

@@ -205,10 +205,7 @@ def _stretch(
     fields: ZarrOutput | None,
 ) -> YearStretch:
     reader, manifest = readers[""], job.manifest
-    overlap, size = (
-        overlap_steps(job.record.definition, manifest.step_seconds),
-        manifest.chunk_steps,
-    )
+    overlap, size = overlap_steps(job.record.definition, manifest.step_seconds), job.chunk_steps
     margin = (
         trend_half_width(manifest.step1.trend_days, manifest.step_seconds) + 2 * FILTER_HALF_WIDTH
     ) + manifest.rain_margin

@@ -23,6 +23,7 @@ from raywx.inference.baseline import training_baseline
 from raywx.inference.inputs import model_times
 from raywx.inference.predictor import open_predictor
 from raywx.inference.training_range import RangeExceedance
+from raywx.models.operations import download
 from raywx.pipeline.catalogue.job import CatalogueJob
 from raywx.pipeline.catalogue.sources import YearStretch
 from raywx.store.storage import Location
@@ -131,7 +132,7 @@ def _chunks(job: CatalogueJob, stretch: YearStretch) -> list[tuple[int, int]]:
     Chunks lie at fixed places in the member. Two stretches that both need one compute it alike to
     the last bit, so they agree on every storm near their border.
     """
-    times, size = stretch.reader.times, job.manifest.chunk_steps
+    times, size = stretch.reader.times, job.chunk_steps
     overlap = overlap_steps(job.record.definition, times.step) * times.step
     numbers: set[int] = set()
     for year in stretch.years:
@@ -152,17 +153,21 @@ def _simulate(
     realisations = range(job.settings.realisations)
     keys = [noise_key(manifest.seed, stretch.source, stretch.member, r) for r in realisations]
     finders = [EventFinder(job.record, reference, times, stretch.years) for _ in keys]
-    series = [job.event_series(times) for _ in keys]
+    names = list(manifest.outputs) if stretch.fields else job.event_outputs
+    series = [job.event_series(times, names) for _ in keys]
     years, total = _describe_years(job, stretch), RangeExceedance()
     seen_times = model_times(stretch.reader, manifest)
     reader = ForwardReader(stretch.reader, manifest.layout.coarse, screen)
 
     for start, stop in _chunks(job, stretch):
         debiased = predictor.debias(reader.read, seen_times, start, stop, "full")
-        for row, outputs in enumerate(predictor.outputs(debiased, "full", keys)):
+        for row, fields in enumerate(predictor.device_outputs(debiased, "full", keys, names)):
+            outputs = fields.checked()
             finders[row].add(start, series[row](start, outputs))
             if stretch.fields:
-                stretch.fields.write(row, stretch.offset + np.arange(start, stop), outputs)
+                stretch.fields.write(
+                    row, stretch.offset + np.arange(start, stop), download(outputs)
+                )
         for row, year in enumerate(stretch.years):
             first, last = max(year.start, start), min(year.stop, stop)
             if first < last:
@@ -173,7 +178,7 @@ def _simulate(
                 total += exceedance
             if start <= (middle := (year.start + year.stop) // 2) < stop:
                 raw = debiased.raw[..., debiased.keep.start + middle - start :]
-                years.loc[row, "gcm_year"] = _weather_hash(raw[..., 0])
+                years.loc[row, "gcm_year"] = _weather_hash(download(raw[..., 0]))
     return finders, years, total
 
 

@@ -1,0 +1,144 @@
+"""Sample one fine level on a device, for times without a gap."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from raywx.data.times import TimeAxis
+from raywx.models.downscale.downscaler import Key, Standardizer
+from raywx.models.downscale.generator_spec import GeneratorSpec
+from raywx.models.downscale.linear_level import LinearLevel
+from raywx.models.downscale.noise import NoiseSource
+from raywx.models.downscale.ridge import ridge_features
+from raywx.models.networks import ConeInputs
+from raywx.models.operations import block_values, empty_series, upload, weighted_sums
+from raywx.models.synthesis import Levels
+
+_LONGEST_WINDOW = 256  # steps; a network with a finite memory gives the same with any window
+
+
+class LevelSampler:
+    """A fine level's fitted parts, on a device.
+
+    All that the level reads lies in one table (row, time): each center's guides and prediction,
+    the networks' features, the noise, and the ridge regression's features. The table's times reach
+    beyond the wanted ones, so that the networks' windows are views of it.
+
+    Args:
+        spec: The level's geometry.
+        linear: Its linear part.
+        weights: Its networks' weights, or None for Gaussian noise of a constant size.
+        units: The reference's mean and scale at its centers.
+        device: Where to compute.
+    """
+
+    def __init__(
+        self,
+        spec: GeneratorSpec,
+        linear: LinearLevel,
+        weights: Mapping[str, np.ndarray] | None,
+        units: Standardizer,
+        device: torch.device,
+    ) -> None:
+        self._spec, self._device = spec, device
+        self._noise = NoiseSource(linear.noise, device)
+        self._guide_mean = upload(linear.guides.mean, device)
+        self._guide_scale = upload(linear.guides.scale, device)
+        self._mean, self._scale = upload(units.mean, device), upload(units.scale, device)
+        self._noise_scale = upload(linear.noise.by_center, device)
+        self._weights = weights and {name: upload(w, device) for name, w in weights.items()}
+        centers, count = len(spec.patch), spec.variables
+        self._centers = upload(spec.centers - spec.first, device)
+        self._static = upload(spec.static, device)
+        self._rows = upload(spec.rows(slice(None), spec.first + np.arange(centers)), device)
+
+        # The ridge regression's features are the table's last rows, so they count from its end.
+        numbers = np.arange(centers * spec.channels).reshape(centers, -1)
+        cones = spec.ridge_inputs(numbers)[spec.ridge_cones].reshape(centers, -1)
+        features = np.arange(cones.shape[1] - linear.ridge.shape[-1], 0)
+        rows = np.concatenate([cones, np.tile(features, (centers, 1))], axis=1)
+        self._ridge_rows = upload(rows.repeat(count, axis=0), device)
+        self._ridge = upload(linear.ridge.reshape(centers * count, -1), device)
+
+    def given(self, coarse: Levels, times: TimeAxis) -> Callable[[Levels, Key | None], Tensor]:
+        """Do the work that depends on no noise, and return a function that does the rest.
+
+        The function takes the sampled fine levels above this one, and a key for the noise. It
+        returns the level's coefficients (center, variable, time), or their expectation if the key
+        is None.
+        """
+        spec, device = self._spec, self._device
+        shared = empty_series(len(spec.patch), spec.guides.channels, len(times), device=device)
+        spec.guides.add(coarse, shared, shared.copy_(-self._guide_mean))
+        features = upload(spec.features(times), device), upload(ridge_features(times), device)
+        return lambda fine, key: self._sample(shared, features, times, fine, key)
+
+    def _sample(
+        self,
+        shared: Tensor,
+        features: tuple[Tensor, Tensor],
+        times: TimeAxis,
+        fine: Levels,
+        key: Key | None,
+    ) -> Tensor:
+        spec, centers, count = self._spec, len(shared), self._spec.variables
+        window, skipped, span = self._windows(times)
+        front = skipped + spec.network.burn_in - spec.network.lookahead
+        # The first time lies on a cache line, and the rows are an odd number of lines long.
+        start = -front % 16
+        inside = slice(start + front, start + front + len(times))
+        sizes = [centers * spec.channels, len(features[0]), centers * count, len(features[1])]
+        table = torch.empty(sum(sizes), (-(-(start + span) // 16) | 1) * 16, device=self._device)
+        series, cycles, noise, ridge_cycles = table[:, inside].split(sizes)
+        guides, clipped = series.unflatten(0, (centers, -1)).split(spec.guides.channels, 1)
+        noise = noise.unflatten(0, (centers, count))
+
+        spec.guides.add(fine, guides, shared)
+        guides /= self._guide_scale
+        cycles.copy_(features[0])
+        ridge_cycles.copy_(features[1])
+        prediction = weighted_sums(table, self._ridge_rows % len(table), self._ridge)
+        prediction = prediction[:, inside].unflatten(0, (centers, count))
+        if key is None:
+            noise.zero_()
+        else:
+            self._noise.draw(times, (*key, spec.levels.start), noise)
+
+        if self._weights:
+            limit = spec.network.input_limit or np.inf
+            guides.clamp_(-limit, limit)
+            torch.clamp(prediction, -limit, limit, out=clipped)
+            table[:, start : inside.start] = table[:, inside.start, None].clone()
+            table[:, inside.stop : start + span] = table[:, inside.stop - 1, None].clone()
+            steps = window + spec.network.burn_in
+            shaped = self._shaped(table[:, start : start + span].unfold(1, steps, window).mT, key)
+            noise.index_copy_(0, self._centers, shaped[..., skipped : skipped + len(times)])
+        return prediction.addcmul_(noise, self._noise_scale).mul_(self._scale).add_(self._mean)
+
+    def _windows(self, times: TimeAxis) -> tuple[int, int, int]:
+        """The steps of output in a window, those before the first time, and all that are read."""
+        spec, skipped = self._spec, 0
+        if spec.windows_on_dates:
+            window, skipped = spec.window, int(times.numbers[0]) % spec.window
+        else:
+            window = -(-len(times) // -(-len(times) // _LONGEST_WINDOW))
+        return window, skipped, -(-(skipped + len(times)) // window) * window + spec.network.burn_in
+
+    def _shaped(self, series: Tensor, key: Key | None) -> Tensor:
+        """The networks' outputs (center with a network, variable, time) on (row, step, window)."""
+        assert self._weights
+        network, parts = self._spec.network, []
+        each = 2 * network.inner.outputs * series[0].numel()
+        block = max(block_values(self._device) // each, 1)
+        for first in range(0, len(self._rows), block):
+            some = slice(first, first + block)
+            inputs = ConeInputs(series, self._rows[some], self._static[some])
+            shared = self._spec.settings.share_weights
+            weights = {name: w if shared else w[some] for name, w in self._weights.items()}
+            if key is None:
+                parts.append(network.mean(weights, inputs))
+            else:
+                parts.append(network.forward(weights, inputs)[0])
+        return torch.cat(parts).flatten(2)
