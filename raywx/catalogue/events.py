@@ -12,6 +12,7 @@ A missing value (NaN) passes no threshold and sets no maximum.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -146,13 +147,12 @@ class EventFinder:
     ) -> Events:
         """Events from their peaks' steps, and all exceedances that lie in their windows."""
         record, times, count = self._record, self._times, len(peaks)
-        order = np.lexsort((-value, point, event))
-        event, point, value = event[order], point[order], value[order]
-        highest = np.diff(event * len(self._threshold) + point, prepend=-1) > 0
-        event, point, value = event[highest], point[highest], value[highest]
-
+        event, point, value = _highest(event, point, value, count, len(self._threshold))
         points = np.bincount(event, minlength=count)
-        strongest = np.lexsort((-value, event))[np.cumsum(points) - points]
+        firsts = np.cumsum(points) - points
+        strongest = np.array(
+            [i + value[i : i + n].argmax() for i, n in zip(firsts, points, strict=True)], int
+        )
         row, column = np.divmod(point[strongest], len(record.lon))
         seconds = times.seconds[0] + peaks * times.step
         _, month, day = dates(seconds, times.calendar)
@@ -173,3 +173,17 @@ class EventFinder:
         )
         severe = table["severity"].to_numpy() >= record.definition.min_severity
         return Events(table, point, self._sign * value).select(severe)
+
+
+def _highest(
+    event: np.ndarray, point: np.ndarray, value: np.ndarray, events: int, points: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Keep each event's highest value at each point, sorted by both. `event` must be sorted."""
+    found = [(event[:0], point[:0], value[:0])]
+    for number, (start, stop) in enumerate(pairwise(np.searchsorted(event, range(events + 1)))):
+        footprint = np.full(points, -np.inf, value.dtype)
+        np.maximum.at(footprint, point[start:stop], value[start:stop])
+        hit = np.flatnonzero(footprint > -np.inf).astype(point.dtype)
+        found.append((np.full(len(hit), number), hit, footprint[hit]))
+    event, point, value = map(np.concatenate, zip(*found, strict=True))
+    return event, point, value

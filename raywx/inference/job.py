@@ -11,13 +11,13 @@ from raywx.errors import InputError, RaywxWarning, StorageError
 from raywx.inference.inputs import model_times
 from raywx.inference.manifest import Stage
 from raywx.inference.predictor import Predictor
+from raywx.inference.reading import ForwardReader
 from raywx.inference.resume_marker import ResumeMarker
 from raywx.inference.training_range import RangeExceedance, caveats
 from raywx.progress import log, progress
 from raywx.store.outputs import MemoryOutput, NetcdfOutput, ZarrOutput, common_axis
 from raywx.store.run_folder import key_of
 from raywx.store.storage import Location
-from raywx.store.streaming import ForwardReader
 
 Output = ZarrOutput | NetcdfOutput | MemoryOutput
 # The share of an input that is checked before writing starts. The rest is checked when read.
@@ -116,7 +116,9 @@ class InferenceJob:
         with progress("apply", sum(map(len, self._times)), self._done) as advance:
             for row, (reader, times) in enumerate(zip(self._readers, self._times, strict=True)):
                 screen, earlier = self._screen(reader), self._faults.get(row, [])
-                coefficients = ForwardReader(reader, predictor.manifest.layout.coarse, screen)
+                coefficients = ForwardReader(
+                    reader, predictor.manifest.layout.coarse, screen, predictor.device
+                )
                 seen = model_times(reader, predictor.manifest)
                 for start, stop, places in self._product.pieces(times):
                     reached += stop - start

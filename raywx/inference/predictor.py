@@ -30,7 +30,7 @@ from raywx.models.windows import WINDOW
 from raywx.store.storage import Location
 
 # Gives a member's coarse coefficients (center, variable, time) from one index to another.
-Read = Callable[[int, int], np.ndarray]
+Read = Callable[[int, int], Array]
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ class Predictor:
         ends = times.seconds[[low, high - 1]] + np.array([-half_width, half_width + 1]) * times.step
         begin, end = map(int, np.searchsorted(times.seconds, ends))
 
-        raw = read(begin, end)
+        raw = download(read(begin, end))
         z, trend = self._linear_correction.standardise(
             raw, times[begin:end], half_width, slice(low - begin, high - begin)
         )

@@ -8,17 +8,22 @@ from itertools import pairwise
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
 from raywx.config.training import Step1, Step2, Training
 from raywx.data.times import TimeAxis
 from raywx.errors import ConfigError
 from raywx.models.climatology import cycles
-from raywx.models.networks import ConeInputs, Lstm, ModuleNetwork, Network, Tcn
+from raywx.models.networks import ConeInputs, Lstm, ModuleNetwork, Network, Tcn, Weights
+from raywx.models.operations import download, upload
 from raywx.models.windows import Windows, kept_steps
 from raywx.sphere import cones as stencils
 from raywx.sphere.regions import Layout
 
 _POSITIONS = 5
+# The centers that some networks read and add to, and each level's weights, rows and static inputs.
+_Constants = tuple[Tensor, Tensor, list[tuple[Weights, Tensor, Tensor]]]
 
 
 def cone_rows(
@@ -245,21 +250,48 @@ class Networks:
             times: The times of `series`.
             device: Where the networks run.
         """
-        spec, needs = self.spec, self.spec.needs(self.owned)
+        needed = series[np.searchsorted(loaded_centers, self.spec.needs(self.owned))]
+        return download(self._increments(upload(needed, device), times))
+
+    def add_to(self, series: Tensor, times: TimeAxis) -> None:
+        """Add the increments to all centers' series (center, variable, time), on their device."""
+        needs, centers, _ = self._constants(series.device)
+        series.index_add_(0, centers, self._increments(series[needs], times))
+
+    def _increments(self, needed: Tensor, times: TimeAxis) -> Tensor:
+        spec, device = self.spec, needed.device
         windows = Windows.cut(
             [(times, None)], spec.window, spec.network.burn_in, on_dates=spec.windows_on_dates
         )
-        inputs = spec.clip_inputs(series[np.searchsorted(loaded_centers, needs)])
-        folded = torch.from_numpy(windows.fold(table(inputs, spec.features(times)))).to(device)
-        first, outputs = spec.group_range(self.owned).start, []
-        for block in spec.by_level(self.owned):
-            groups = spec.group_range(block)
-            weights = {
-                name: torch.from_numpy(array[groups.start - first : groups.stop - first]).to(device)
-                for name, array in self.weights.items()
-            }
-            rows = torch.tensor(spec.rows(block, needs), device=device)
-            static = torch.tensor(spec.static[block], device=device)
-            output, _ = spec.network.forward(weights, ConeInputs(folded, rows, static))
-            outputs.append(windows.unfold(output.cpu().numpy()))
-        return np.concatenate(outputs)
+        if (limit := spec.network.input_limit) is not None:
+            needed = needed.clamp(-limit, limit)
+        rows = torch.cat([needed.flatten(0, 1), upload(spec.features(times), device)])
+        # The windows' padding reads a last column of zeros.
+        index = upload(windows.index.ravel() % (len(times) + 1), device)
+        folded = pad(rows, (0, 1)).index_select(1, index).unflatten(1, windows.index.shape)
+        outputs = [
+            spec.network.forward(weights, ConeInputs(folded, cones, static))[0]
+            for weights, cones, static in self._constants(device)[2]
+        ]
+        valid = upload(np.flatnonzero(windows.valid), device)
+        return torch.cat(outputs).flatten(2).index_select(2, valid)
+
+    @cached_property
+    def _uploaded(self) -> dict[torch.device, _Constants]:
+        return {}
+
+    def _constants(self, device: torch.device) -> _Constants:
+        if device not in self._uploaded:
+            spec, needs = self.spec, self.spec.needs(self.owned)
+            first, levels = spec.group_range(self.owned).start, []
+            for block in spec.by_level(self.owned):
+                groups = spec.group_range(block)
+                weights = {
+                    name: upload(array[groups.start - first : groups.stop - first], device)
+                    for name, array in self.weights.items()
+                }
+                rows, static = spec.rows(block, needs), spec.static[block]
+                levels.append((weights, upload(rows, device), upload(static, device)))
+            centers = upload(spec.centers[self.owned], device)
+            self._uploaded[device] = upload(needs, device), centers, levels
+        return self._uploaded[device]

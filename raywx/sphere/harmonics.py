@@ -104,6 +104,14 @@ def project(fields: np.ndarray, grid: Grid, band_limit: int, wind: bool = False)
     return projected.reshape(*fields.shape[:-2], band_limit, band_limit)
 
 
+def projection_matrices(grid: Grid, band_limit: int, wind: bool) -> tuple[np.ndarray, np.ndarray]:
+    """`project` as matrices: (real and imaginary part of each order, lon), (order, node, lat)."""
+    zonal = _zonal_spectra(np.eye(grid.shape[1])[None], grid, band_limit)[0]
+    operators = np.stack(_ring_operators(grid, band_limit))
+    parts = np.ascontiguousarray(zonal).view(np.float64).T
+    return parts.copy(), operators[(np.arange(band_limit) + wind) % 2]
+
+
 def from_projection(projected: np.ndarray) -> np.ndarray:
     """Harmonics (..., coefficient) from the (..., node, order) of `project`."""
     return _legendre_sums(projected[..., None, :, :])[..., 0, :]
@@ -161,18 +169,18 @@ def _longitude_fit(grid: Grid, orders: int) -> np.ndarray:
     lon = np.array(grid.longitudes)
     gaps = np.diff(lon, append=lon[0] + 2 * np.pi)
     weights = np.sqrt(gaps + np.roll(gaps, 1))
-    waves = _waves(grid.orders, lon)
+    basis = waves(grid.orders, lon)
     return np.ascontiguousarray(
-        (np.linalg.pinv(waves * weights) * weights[:, None])[:, : 2 * orders]
+        (np.linalg.pinv(basis * weights) * weights[:, None])[:, : 2 * orders]
     )
 
 
-def _waves(orders: int, lon: np.ndarray) -> np.ndarray:
+def waves(orders: int, lon: np.ndarray) -> np.ndarray:
     """Takes the real and imaginary part of each order to values at `lon` in radians."""
     angles = np.outer(np.arange(orders), lon)
-    waves = 2 * np.stack([np.cos(angles), -np.sin(angles)], axis=1)
-    waves[0] /= 2
-    return waves.reshape(2 * orders, len(lon))
+    parts = 2 * np.stack([np.cos(angles), -np.sin(angles)], axis=1)
+    parts[0] /= 2
+    return parts.reshape(2 * orders, len(lon))
 
 
 def _series(colatitudes: np.ndarray, terms: int, odd: bool) -> np.ndarray:
@@ -267,7 +275,7 @@ def _along_rings(spectra: np.ndarray, lon: np.ndarray, out: np.ndarray) -> None:
 
 @lru_cache(maxsize=4)
 def _waves_at(orders: int, lon: bytes) -> np.ndarray:
-    return _waves(orders, np.radians(np.frombuffer(lon)))
+    return waves(orders, np.radians(np.frombuffer(lon)))
 
 
 def _circle(lon: np.ndarray, orders: int) -> tuple[int, np.ndarray] | None:

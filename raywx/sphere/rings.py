@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse
 
 from raywx.sphere import harmonics
-from raywx.sphere.frame import level_harmonics, window
+from raywx.sphere.frame import center_axes, window
+from raywx.sphere.grids import Grid
 from raywx.sphere.regions import Layout, Patch, ring_spacing
 
 _WORKING_VALUES = 2**22
@@ -123,12 +124,12 @@ def _exact_kernel(
 ) -> np.ndarray:
     limit = 2**patch.level
     kernel = np.empty((limit, len(lat), len(patch.rings)), np.float32)
-    gains = gain[harmonics.degrees(limit)]
+    gains, grid = gain[harmonics.degrees(limit)], Grid.recognise(*center_axes(patch.level))
     for i, ring in enumerate(patch.rings):
         # An impulse at longitude 0 holds every wavenumber, so it gives a column of each matrix.
         impulse = np.zeros((limit, 2 * limit - 1))
         impulse[ring, 0] = 1
-        alm = level_harmonics(impulse)[None] * gains
+        alm = harmonics.analyze(impulse, grid, limit)[None] * gains
         kernel[..., i] = _on_rings(alm, lat, derivative, lmax=limit - 1)
     return kernel
 

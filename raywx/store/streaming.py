@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -42,29 +41,3 @@ def prepare_part(part: PrepareTask) -> None:
         part.store.publish(screen.summary.to_json())
     else:
         summaries.write_part(part.store, part.index, screen.summary)
-
-
-class ForwardReader:
-    """Reads a member's coefficients in one pass. Each range must start no earlier than the last.
-
-    With a `screen`, reading raises InputError as soon as it meets values that are surely wrong.
-    """
-
-    def __init__(
-        self, reader: MemberReader, layout: Layout, screen: ValueScreen | None = None
-    ) -> None:
-        self._from = partial(coefficients, reader, layout, screen=screen)
-        self._screen = screen
-        self._buffered: list[np.ndarray] = []
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        if not self._buffered:
-            self._batches, self._first, self._last = self._from(start), start, start
-        while self._last < stop:
-            self._buffered.append(next(self._batches))
-            self._last += self._buffered[-1].shape[-1]
-        if self._screen:
-            self._screen.check()
-        self._buffered = [np.concatenate(self._buffered, axis=-1)[..., start - self._first :]]
-        self._first = start
-        return self._buffered[0][..., : stop - start]

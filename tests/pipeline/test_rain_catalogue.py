@@ -42,8 +42,8 @@ def make(data, tmp_path_factory):
     periods = "reference.train=[[2001, 2004]]", f"catalogue.gcm={folder}/gcm-1.nc"
     whole_field = CatalogueJob._event_field
 
-    def land_only(job, outputs):
-        return np.where(SEA.reshape(-1, 1), np.nan, whole_field(job, outputs))
+    def land_only(job, *chunk):
+        return np.where(SEA.reshape(-1, 1), np.nan, whole_field(job, *chunk))
 
     def make(out, *overrides):
         with mock.patch.object(CatalogueJob, "_event_field", land_only):

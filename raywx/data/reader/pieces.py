@@ -8,6 +8,7 @@ import numpy as np
 from raywx.data.reader.addresses import reading
 from raywx.data.reader.files import Contents, File, Index
 from raywx.data.reader.packing import Packing
+from raywx.errors import InputError
 from raywx.sphere.cells import Cells
 from raywx.sphere.grids import Grid
 
@@ -49,6 +50,15 @@ class Piece:
     def regional(self) -> bool:
         """Whether its fields leave part of the globe out. Only then may cells be missing."""
         return self.masked or isinstance(self.grid, Cells)
+
+    def globe(self) -> Grid:
+        """Its grid. Raises InputError unless its fields cover the whole globe."""
+        if not isinstance(self.grid, Grid) or self.masked:
+            raise InputError(
+                f"{self.file.name}: {self.variable} is regional or masked, but is needed "
+                "over the whole globe, as the training data was; give complete global fields"
+            )
+        return self.grid
 
     def values(self, stored: np.ndarray) -> np.ndarray:
         """The physical values of stored fields, with NaN where they are missing."""

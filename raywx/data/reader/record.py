@@ -250,13 +250,9 @@ class MemberReader:
         """One stream's fields, projected for the transform, `size` times at once."""
 
         def projected(piece: Piece, values: np.ndarray) -> np.ndarray:
-            if not isinstance(piece.grid, Grid) or piece.masked:
-                raise InputError(
-                    f"{piece.file.name}: {piece.variable} is regional or masked, but is needed "
-                    "over the whole globe, as the training data was; give complete global fields"
-                )
-            fields = self.modelled(key, values)
-            return transforms.project(fields, piece.grid, band_limit, key in WINDS)
+            return transforms.project(
+                self.modelled(key, values), piece.globe(), band_limit, key in WINDS
+            )
 
         for runs in self._runs(key, files, size, observer):
             parts = [projected(*run) for run in runs]

@@ -22,12 +22,12 @@ from raywx.errors import InputError
 from raywx.inference.baseline import training_baseline
 from raywx.inference.inputs import model_times
 from raywx.inference.predictor import open_predictor
+from raywx.inference.reading import ForwardReader
 from raywx.inference.training_range import RangeExceedance
 from raywx.models.operations import download
 from raywx.pipeline.catalogue.job import CatalogueJob
 from raywx.pipeline.catalogue.sources import YearStretch
 from raywx.store.storage import Location
-from raywx.store.streaming import ForwardReader
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ def _simulate(
     series = [job.event_series(times, names) for _ in keys]
     years, total = _describe_years(job, stretch), RangeExceedance()
     seen_times = model_times(stretch.reader, manifest)
-    reader = ForwardReader(stretch.reader, manifest.layout.coarse, screen)
+    reader = ForwardReader(stretch.reader, manifest.layout.coarse, screen, device)
 
     for start, stop in _chunks(job, stretch):
         debiased = predictor.debias(reader.read, seen_times, start, stop, "full")

@@ -1,7 +1,6 @@
 """The batched networks against stock torch.nn modules."""
 
 import platform
-import shutil
 from dataclasses import replace
 
 import pytest
@@ -18,23 +17,6 @@ NETWORKS = {
 }
 ODD = ["lstm-odd", "tcn-odd"]
 PLENTY = 2**30
-
-
-@pytest.fixture
-def compiled(monkeypatch):
-    if not shutil.which("cc"):
-        pytest.skip("there is no C compiler")
-    monkeypatch.delenv("RAYWX_NO_COMPILE", raising=False)
-    monkeypatch.delenv("CC", raising=False)
-
-
-@pytest.fixture(params=["compiled", "torch"])
-def backend(request, monkeypatch):
-    if request.param == "compiled":
-        request.getfixturevalue("compiled")
-    else:
-        monkeypatch.setenv("RAYWX_NO_COMPILE", "1")
-    return request.param
 
 
 @pytest.fixture(autouse=True)
