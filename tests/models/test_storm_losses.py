@@ -75,6 +75,12 @@ def test_a_field_without_storms_gives_a_finite_loss_and_gradient():
         assert torch.autograd.grad(loss.sum(), output)[0].isfinite().all()
 
 
+def test_a_tail_that_the_reference_lacks_hardly_counts():
+    """Rain has no lower tail, since its dry days are all alike."""
+    reference, output = weather(0).relu(), weather(1)
+    assert error(reference, output) < 1
+
+
 def test_the_energy_score_is_lowest_for_the_true_distribution():
     generator = torch.Generator().manual_seed(0)
 

@@ -105,7 +105,8 @@ def storm_error(sums: Tensor, target: Tensor) -> Tensor:
     """
     moments, excess, composite = _described(sums)
     true_moments, true_excess, true_composite = _described(target.sum(0))
-    size = true_composite.square().sum(-1) + 1e-9
+    # A composite is 1 at its peak, unless its tail is empty, as rain's lower one is.
+    size = true_composite.square().sum(-1).clamp(min=1)
     storms = (composite - true_composite).square().sum(-1) / size
     storms = storms + _EXCESS_WEIGHT * (excess / true_excess).log().square()
 
