@@ -11,7 +11,7 @@ from raywx.config.sources import Source
 from raywx.data.bounds import Bound
 from raywx.data.coverage import Overlap, for_run, usual_maps
 from raywx.data.known_bounds import bounds_of, ordered_groups
-from raywx.data.plausibility import ValueScreen
+from raywx.data.plausibility import Baseline, ValueScreen
 from raywx.data.reader import open_source
 from raywx.errors import InputError
 from raywx.sphere import harmonics
@@ -126,6 +126,22 @@ def test_an_undeclared_fill_value_in_a_box_is_refused(lat):
     assert sum(screen.read(reader)) == 24
     with pytest.raises(InputError, match="like an undeclared fill value"):
         screen.finish()
+
+
+def test_a_dry_spell_in_a_box_is_not_refused_for_its_units():
+    def screened(factor, baseline=None):
+        data = weather()
+        reader = opened(data.assign(pr=data.pr.copy(data=data.pr.values * factor)), ["pr"])
+        reader = for_run(reader, Overlap.from_readers(reader, reader).domain(Region(), 6, 7), {})
+        screen = ValueScreen(reader, 6, baseline)
+        list(screen.read(reader))
+        return screen
+
+    usual = Baseline("the training GCM", screened(1).summary.scales, False)
+    assert screened(0.1, usual).finish() == []
+    assert "100 times smaller" in screened(0.01, usual).finish()[0]
+    with pytest.raises(InputError, match="100 times larger"):
+        screened(100, usual).finish()
 
 
 def winds_and_their_derivatives():

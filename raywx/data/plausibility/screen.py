@@ -16,7 +16,7 @@ from raywx.data.plausibility.summary import Moments, StreamSummary, Summary
 from raywx.data.reader import MemberReader
 from raywx.data.reader.pieces import Piece
 from raywx.data.reader.survey import WINDS
-from raywx.data.times import TimeAxis
+from raywx.data.times import DAY, TimeAxis
 from raywx.sphere import harmonics
 from raywx.sphere.frame import window
 
@@ -141,7 +141,12 @@ class ValueScreen:
                 continue
             quantity = self._compared_quantity(variable, baseline)
             derived = variable not in self.reader.streams
-            if found := mismatch(scale, baseline.scales[variable], quantity, baseline.same_model):
+            usual = baseline.scales[variable]
+            found = mismatch(scale, usual, quantity, baseline.same_model)
+            if found and self._is_a_spell(variable):
+                # No spell is wet enough for a certain mismatch, but one can be dry enough.
+                found = replace(found, certain=scale.mean > usual.mean) if found.certain else None
+            if found:
                 times, name = self.reader.times, variable.removeprefix("wind:")
                 text = (
                     f"{self.reader.name}: {name} from {times.label(0)} to "
@@ -149,6 +154,12 @@ class ValueScreen:
                     f"{self._advice(variable, quantity, found.fix)}, or else check {baseline.name}"
                 )
                 yield Fault("mismatch", "u" if derived else name, text, found.certain)
+
+    def _is_a_spell(self, variable: str) -> bool:
+        """Whether this is under a year of rain in a box, whose mean shows only the weather."""
+        if not (self.reader.domain and self._quantities[variable].intermittent):
+            return False
+        return self.summary.streams[variable].count * self.reader.times.step < 360 * DAY
 
     def _advice(
         self, variable: str, quantity: PhysicalQuantity, fix: tuple[float, float] | None
