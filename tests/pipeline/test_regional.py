@@ -163,6 +163,31 @@ def test_a_region_cuts_the_output_and_must_have_data(folder, tmp_path):
         planned("region={lat: [40, 40.5], lon: [180.2, 180.9]}")
 
 
+def test_the_networks_train_on_two_by_two_cells(tmp_path):
+    """Rain has no lower tail, which must not swamp the validation scores."""
+    lat, lon = np.array([40.0, 42.5]), np.array([10.0, 12.5])
+    box_weather(lat, lon, 3, 2, biased=True).to_netcdf(tmp_path / "gcm.nc")
+    box_weather(lat / 2 + 20.625, lon / 2 + 5.625, 3, 1).to_netcdf(tmp_path / "reference.nc")
+    small = {"steps": 2, "validate_every": 2}
+    case = CASE | {
+        "variables": ["pr"],
+        "gcm": {"train": ["gcm.nc"]},
+        "reference": {"source": "reference.nc", "train": [[2001, 2003]]},
+        "step1": small | {"hidden": 8},
+        "step2": small | {"channels": 8},
+    }
+    (tmp_path / "case.yaml").write_text(yaml.safe_dump(case))
+    run = tiny.run_here(tmp_path, tmp_path / "run", "step2")
+
+    histories = [json.loads(file.read_text()) for file in run.rglob("training.json")]
+    assert len(histories) == 2
+    assert max(score for history in histories for _, score in history["scores"]) < 20
+    ours = raywx.load(run).downscale(xr.load_dataset(tmp_path / "gcm.nc")).pr
+    theirs = xr.load_dataset(tmp_path / "reference.nc").pr
+    assert float((ours == 0).mean()) == pytest.approx(float((theirs == 0).mean()), abs=0.03)
+    assert float(ours.mean()) == pytest.approx(float(theirs.mean()), rel=0.05)
+
+
 def test_a_rotated_reference_is_scored_and_catalogued_on_its_own_grid(folder, tmp_path):
     """With its pole at 48 N, 0 E, the rotated grid's origin is 42 N, 180 E."""
     rlat, rlon = np.arange(-2, 3) * 1.25, np.arange(-3, 3) * 1.25
