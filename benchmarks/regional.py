@@ -95,7 +95,7 @@ def trained(case: Case, gcm: Path, reference: Path, folder: Path, overrides: Seq
         "output": {"grid": "reference"},
     }
     folder.with_suffix(".yaml").write_text(yaml.safe_dump(config))
-    run(load_config(folder.with_suffix(".yaml"), overrides), "generate")
+    run(load_config(str(folder.with_suffix(".yaml")), overrides), "generate")
 
 
 def by_cell(data: xr.Dataset, name: str) -> xr.DataArray:
