@@ -13,7 +13,13 @@ _FULL_BATCHES = {"steps": 60, "learning_rate": 0.003, "validate_every": 5, "pati
 # The training of version 0.1.0, which the paper's preset keeps.
 _FIRST_STEPS: dict[str, Values] = {
     "step1": {**_FULL_BATCHES, **Step1.added, "batch_steps": None},
-    "step2": {**_FULL_BATCHES, **Step2.added, "batch_steps": 2920, "mode": "sequential"},
+    "step2": {
+        **_FULL_BATCHES,
+        **Step2.added,
+        "batch_steps": 2920,
+        "mode": "sequential",
+        "channels": 32,
+    },
 }
 _PAPER_STEP = {
     "closed_form": False,

@@ -52,7 +52,7 @@ class Training(Section):
         60, ge=1, description="The most passes over the training data; null for no limit."
     )
     learning_rate: float = Field(
-        0.005, gt=0, description="The highest learning rate of the Adam optimiser."
+        0.004, gt=0, description="The highest learning rate of the Adam optimiser."
     )
     schedule: Literal["decay", "constant"] = Field(
         "decay", description="`decay` lowers the learning rate to 0 over the second half."
@@ -71,9 +71,9 @@ class Training(Section):
         "spacings between rings of centers.",
     )
     batch_steps: int | None = Field(
-        1460, ge=256, description="Time steps in one training batch; null for all."
+        1024, ge=256, description="Time steps in one training batch; null for all."
     )
-    validate_every: int = Field(20, ge=1, description="Optimisation steps between validations.")
+    validate_every: int = Field(25, ge=1, description="Optimisation steps between validations.")
     patience: int = Field(
         8, ge=1, description="Stop after this many validations without improvement."
     )
@@ -83,7 +83,7 @@ class Training(Section):
     quantile_weight: float
     spectrum_weight: float = Field(1.0, ge=0, description="Weight of the cross-spectrum loss.")
     storm_weight: float = Field(
-        2.0, ge=0, description="Weight of the loss on the size, shape and motion of storms."
+        20.0, ge=0, description="Weight of the loss on the size, shape and motion of storms."
     )
     spectrum_form: SpectrumForm = Field("normalised", description="How cross-spectra are compared.")
     # Left out of dumps while it is null, so that the keys of earlier runs stay the same.
@@ -135,22 +135,25 @@ class Step2(Training):
     added: ClassVar[Mapping[str, Any]] = {**Training.added, "read_wind": False}
 
     steps: int = Field(
-        1000, ge=0, description="The most optimisation steps for each wavelet level."
+        1500, ge=0, description="The most optimisation steps for each wavelet level."
+    )
+    learning_rate: float = Field(
+        0.003, gt=0, description="The highest learning rate of the Adam optimiser."
     )
     epochs: int | None = Field(
-        30, ge=1, description="The most passes over the reference; null for no limit."
+        12, ge=1, description="The most passes over the reference; null for no limit."
     )
     batch_steps: int | None = Field(
         640, ge=256, description="Time steps in one training batch; null for all."
     )
-    validate_every: int = Field(50, ge=1, description="Optimisation steps between validations.")
+    validate_every: int = Field(100, ge=1, description="Optimisation steps between validations.")
     storm_weight: float = Field(
-        4.0, ge=0, description="Weight of the storm loss, in the generative mode."
+        40.0, ge=0, description="Weight of the storm loss, in the generative mode."
     )
     quantile_weight: float = Field(0.0, ge=0, description="Weight of the quantile regulariser.")
     spectrum_weight: float = Field(0.0, ge=0, description="Weight of the spectrum regulariser.")
     channels: int = Field(
-        32, ge=1, le=512, description="Channels of the temporal convolutional network (TCN)."
+        16, ge=1, le=512, description="Channels of the temporal convolutional network (TCN)."
     )
     blocks: int = Field(2, ge=1, le=6, description="Residual blocks of the TCN.")
     loss: Literal["mse", "output_weighted"] = Field(

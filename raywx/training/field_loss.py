@@ -5,8 +5,8 @@ every shard then finds the same loss, and its own tiles' part of the gradient. T
 float64, so the result does not depend on which shard holds them.
 
 A small batch holds only a few storms. The squared error of their statistics would be mostly noise,
-and would reward weak storms. So the error is taken from the running sums of the earlier batches,
-and the present batch only says how the statistics change with the weights.
+and would reward weak storms. So the error is taken from running sums over the last few batches,
+and the present batch alone says how the statistics change with the weights.
 """
 
 from collections.abc import Sequence
@@ -24,8 +24,8 @@ from raywx.sphere.regions import ring_spacing
 from raywx.training.tiles import ZONES
 
 Sums = dict[str, Tensor]
-_OTHER_VARIABLES = 0.1  # their weight beside vorticity, by which storms are known
-_LONGEST_MEMORY = 20
+_OTHER_VARIABLES = 0.03  # their weight beside vorticity, by which storms are known
+_LONGEST_MEMORY = 5
 _STORM_SPEED = 0.5  # degrees an hour
 
 
@@ -149,8 +149,11 @@ class FieldLoss:
         """Return the loss, from all shards' totals and the running sums of the storms."""
         storms, target = totals["storms"], totals["target"]
         if running is not None:
-            batches = running[..., :1] / storms[..., :1].detach().clamp(min=1)
-            storms = running + batches * (storms - storms.detach())
+            pooled = storms.detach() + (1 - 1 / self.memory) * running
+            batches = pooled[..., :1] / storms[..., :1].detach().clamp(min=1)
+            pooled = pooled + batches * (storms - storms.detach())
+            # One batch gives the two moments well enough, and a lag in them would make them swing.
+            storms = torch.cat([batches * storms[..., :3], pooled[..., 3:]], -1)
         loss = storms.new_zeros(())
         if "energy" in totals:
             scores, count = totals["energy"].sum(0)

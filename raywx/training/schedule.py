@@ -7,7 +7,7 @@ from raywx.config.training import Training
 # A relative gain in the score that is smaller than this does not count as an improvement.
 LEAST_GAIN = 1e-3
 _WARM_UP = 0.02  # of the steps
-_FORGIVEN = 0.5  # of what training has gained
+_FORGIVEN = 0.1  # of the lowest score
 
 
 def learning_rate(settings: Training, step: int, steps: int) -> float:
@@ -17,18 +17,23 @@ def learning_rate(settings: Training, step: int, steps: int) -> float:
     return settings.learning_rate * min((step + 1) / (_WARM_UP * steps), 1, 2 * (1 - step / steps))
 
 
+def second_beta(settings: Training) -> float:
+    """Adam's second beta. One storm can give a huge gradient, which must soon be forgotten."""
+    return 0.97 if settings.storm_weight else 0.999
+
+
 def kept_step(settings: Training, scores: Sequence[tuple[int, float]]) -> int:
     """The step whose weights are kept, given each validated step and its score.
 
     At a constant rate it is the one with the lowest score. A score of storms is noisy, though, and
-    weights improve as the rate decays. Then it is the last one that keeps half of the largest gain.
+    weights improve as the rate decays. So once training has gained, it is the last step within a
+    tenth of the lowest score.
     """
-    kept, first = scores[0]
-    lowest = first
+    kept, lowest = scores[0]
     for step, score in scores[1:]:
         limit = lowest * (1 - LEAST_GAIN)
-        if settings.schedule == "decay":
-            limit = max(limit, lowest + _FORGIVEN * (first - lowest)) if kept else limit
+        if kept and settings.schedule == "decay":
+            limit = max(limit, lowest * (1 + _FORGIVEN))
         if score < limit:
             kept, lowest = step, min(lowest, score)
     return kept

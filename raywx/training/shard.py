@@ -18,7 +18,7 @@ from raywx.store.storage import Location
 from raywx.training.objectives import Neighborhood, by_block
 from raywx.training.partition import Partition
 from raywx.training.passes import Arrays, BackwardPass, CenterValues, Export, ForwardPass
-from raywx.training.schedule import learning_rate
+from raywx.training.schedule import learning_rate, second_beta
 from raywx.training.state import State
 from raywx.training.tasks import ROLES, Role, TrainingTask, by_chunk
 
@@ -254,8 +254,9 @@ class Shard:
 
     def update(self, gradient: Weights, step: int) -> None:
         """Apply Adam's update number `step`."""
-        rate = learning_rate(self.task.spec.settings, step, self.task.steps)
-        self.state.update(gradient, step, rate)
+        settings = self.task.spec.settings
+        rate = learning_rate(settings, step, self.task.steps)
+        self.state.update(gradient, step, rate, second_beta(settings))
         self._running = self._next_running
 
     def save(self, folder: Location, only_best: bool) -> WeightFile | None:

@@ -7,7 +7,7 @@ import torch
 
 from raywx.models.networks import Weights
 
-_BETAS, _EPSILON = (0.9, 0.999), 1e-8
+_BETA, _EPSILON = 0.9, 1e-8
 
 
 class State:
@@ -26,13 +26,15 @@ class State:
         self.exp_avg = {name: torch.zeros_like(value) for name, value in weights.items()}
         self.exp_avg_sq = {name: torch.zeros_like(value) for name, value in weights.items()}
 
-    def update(self, gradient: Weights, step: int, learning_rate: float) -> None:
-        """Apply Adam's update number `step`, counted from 0."""
-        correction, correction_sq = (1 - beta ** (step + 1) for beta in _BETAS)
+    def update(
+        self, gradient: Weights, step: int, learning_rate: float, beta_sq: float = 0.999
+    ) -> None:
+        """Apply Adam's update number `step`, counted from 0. `beta_sq` is its second beta."""
+        correction, correction_sq = (1 - beta ** (step + 1) for beta in (_BETA, beta_sq))
         for name, value in self.weights.items():
-            self.exp_avg[name].lerp_(gradient[name], 1 - _BETAS[0])
-            self.exp_avg_sq[name].mul_(_BETAS[1]).addcmul_(
-                gradient[name], gradient[name], value=1 - _BETAS[1]
+            self.exp_avg[name].lerp_(gradient[name], 1 - _BETA)
+            self.exp_avg_sq[name].mul_(beta_sq).addcmul_(
+                gradient[name], gradient[name], value=1 - beta_sq
             )
             denominator = (self.exp_avg_sq[name] / correction_sq).sqrt_().add_(_EPSILON)
             value.sub_(self.exp_avg[name] / denominator * (learning_rate / correction))

@@ -40,8 +40,8 @@ def test_the_sums_are_those_of_a_plain_loop():
     found = StormSums(reference, everywhere(reference), STENCIL, 2)(output, valid)[0].numpy()
 
     known = reference[:, 0].flatten(1).numpy()
-    mean, scale = known.mean(1)[:, None], known.std(1)[:, None]
-    z = (output[:, 0].numpy() - mean[..., None]) / scale[..., None]
+    mean, scale = known.mean(1)[:, None], np.sqrt(known[SCORED].var(1).mean())
+    z = (output[:, 0].numpy() - mean[..., None]) / scale
     expected = np.zeros((2, 2, 1 + 3 * len(PICTURE)))
     for point, around in zip(SCORED, STENCIL.numpy(), strict=True):
         for tail, sign in enumerate((1, -1)):
@@ -51,7 +51,9 @@ def test_the_sums_are_those_of_a_plain_loop():
                     peak = z[point, window, step + 2]
                     picture = z[around, window, step : step + 5 : 2].T.ravel() / peak
                     excess = np.maximum(sign * peak - limits.clip(min=0.5), 0)
-                    expected[tail] += np.outer(excess, [1, *picture])
+                    highest = max(*picture, *z[point, window, step + 1 : step + 4] / peak)
+                    weights = np.tanh(excess) * np.exp(20 * (1 - highest))
+                    expected[tail] += np.column_stack([excess, np.outer(weights, picture)])
     assert expected[0, 1, 0] > 0
     np.testing.assert_allclose(found[3:], expected.ravel(), atol=1e-9)
     counted = z[SCORED, :, 2:-2][:, valid[:, 4:]]

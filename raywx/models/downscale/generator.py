@@ -50,7 +50,7 @@ class Generator:
     def __call__(
         self, coarse: Array, times: TimeAxis, keys: Sequence[Key | None], device: torch.device
     ) -> Iterator[np.ndarray]:
-        """All levels (center, variable, time) for each key. None gives each level's expectation."""
+        """All levels (center, variable, time) for each key. None leaves the noise out."""
         coarse = upload(coarse, device)
         for fine in self.fine_levels(coarse, times, keys):
             yield download(torch.cat([coarse, *fine.values()]))

@@ -66,10 +66,8 @@ class GeneratorSpec(NetworkSpec):
     @cached_property
     def network(self) -> NoiseShaper:
         reads = sum(len(offsets) * len(channels) for offsets, channels in self._reads)
-        inputs, outputs = (
-            reads + 2 * sum(self._cycles) + self.static.shape[1],
-            TERMS * self.variables,
-        )
+        inputs = reads + 2 * sum(self._cycles) + 1 + self.static.shape[1]  # 1 is the smooth noise
+        outputs = TERMS * self.variables
         if self.settings.network is not None:
             return NoiseShaper(ModuleNetwork(self.settings.network, inputs, outputs))
         return NoiseShaper(self._built_in(inputs))
@@ -90,7 +88,9 @@ class GeneratorSpec(NetworkSpec):
 
         series = [of(*read, self.channels) for read in self._reads if read[1]]
         features = len(loaded_centers) * self.channels + np.arange(2 * sum(self._cycles))
-        noise = features[-1] + 1 + of(CROSS, range(self.variables), self.variables)
+        count = self.variables
+        smooth = of(CENTER, range(count, count + 1), count + 1)
+        noise = features[-1] + 1 + np.hstack([smooth, of(CROSS, range(count), count + 1)])
         return np.concatenate([*series, np.tile(features, (len(noise), 1)), noise], axis=1)
 
     def ridge_inputs(self, guides: np.ndarray) -> np.ndarray:

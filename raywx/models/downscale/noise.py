@@ -18,6 +18,7 @@ from torch import Tensor
 from raywx.data.split import SEGMENT
 from raywx.data.times import TimeAxis
 from raywx.models.debias.linear import FILTER_HALF_WIDTH, tapered_segments
+from raywx.models.downscale.smooth_noise import SmoothNoise
 from raywx.models.operations import correlate, empty_series, normals, product, upload
 
 _DRAW = 64  # steps of white noise that one random stream gives
@@ -79,8 +80,9 @@ class SteadyNoise:
         return self.scale.reshape(-1, self.scale.shape[-1], 1)
 
     def draw(self, times: TimeAxis, key: tuple[int, ...]) -> np.ndarray:
-        """Noise (center, variable, time), in units of its scale."""
-        out = torch.empty(*self.by_center.shape[:2], len(times))
+        """Each variable's noise in units of its scale, then the smooth: (center, channel, time)."""
+        centers, variables, _ = self.by_center.shape
+        out = torch.empty(centers, variables + 1, len(times))
         source = NoiseSource(self, out.device)
         for start, stop in times.unbroken():
             source.draw(times[start:stop], key, out[..., start:stop])
@@ -95,6 +97,7 @@ class NoiseSource:
 
     def __init__(self, noise: SteadyNoise, device: torch.device) -> None:
         self._rings, columns, self._variables = noise.scale.shape
+        self._smooth = SmoothNoise(self._rings, columns, device)
         real, imaginary = np.moveaxis(noise.mixing, -1, 0)
         self._mixing = [
             upload(np.concatenate(blocks, -1), device)
@@ -110,7 +113,8 @@ class NoiseSource:
         self._back = upload(back.reshape(columns, -1).astype(np.float32), device)
 
     def draw(self, times: TimeAxis, key: tuple[int, ...], out: Tensor) -> None:
-        """Fill `out` (center, variable, time), for times without a gap."""
+        """Fill `out` with what `SteadyNoise.draw` returns, for times without a gap."""
+        self._smooth.draw(times, (*key, 1), out[:, -1])
         orders, channels, _ = self._mixing[0].shape
         steps = times.numbers[0] + np.arange(-FILTER_HALF_WIDTH, len(times) + FILTER_HALF_WIDTH)
         white = normals(key, 2 * orders * channels, steps, out.device).unflatten(0, (orders, -1))

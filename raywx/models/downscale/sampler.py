@@ -66,8 +66,8 @@ class LevelSampler:
         """Do the work that depends on no noise, and return a function that does the rest.
 
         The function takes the sampled fine levels above this one, and a key for the noise. It
-        returns the level's coefficients (center, variable, time), or their expectation if the key
-        is None.
+        returns the level's coefficients (center, variable, time). With no key, all noise is left
+        out.
         """
         spec, device = self._spec, self._device
         shared = empty_series(len(spec.patch), spec.guides.channels, len(times), device=device)
@@ -89,11 +89,11 @@ class LevelSampler:
         # The first time lies on a cache line, and the rows are an odd number of lines long.
         start = -front % 16
         inside = slice(start + front, start + front + len(times))
-        sizes = [centers * spec.channels, len(features[0]), centers * count, len(features[1])]
+        sizes = [centers * spec.channels, len(features[0]), centers * (count + 1), len(features[1])]
         table = torch.empty(sum(sizes), (-(-(start + span) // 16) | 1) * 16, device=self._device)
         series, cycles, noise, ridge_cycles = table[:, inside].split(sizes)
         guides, clipped = series.unflatten(0, (centers, -1)).split(spec.guides.channels, 1)
-        noise = noise.unflatten(0, (centers, count))
+        noise = noise.unflatten(0, (centers, -1))
 
         spec.guides.add(fine, guides, shared)
         guides /= self._guide_scale
@@ -105,6 +105,7 @@ class LevelSampler:
             noise.zero_()
         else:
             self._noise.draw(times, (*key, spec.levels.start), noise)
+        noise = noise[:, :count]
 
         if self._weights:
             limit = spec.network.input_limit or np.inf

@@ -1,9 +1,8 @@
 """The storm loss: the size, shape and motion of a field's strongest anomalies.
 
-A storm is a standardised value past the reference's 99th or 99.9th percentile, in either tail. Its
-*composite* is the mean picture around it, before, at and after that time, relative to its own
-value. Weighting by the excess makes this a lagged cross-moment of high order, which average
-weather does not enter.
+A storm is a peak of the standardised field past the reference's 99th or 99.9th percentile, in
+either tail. The storms' *composite* is the mean picture around them, before, at and after their
+peak, relative to its value. Average weather does not enter it.
 
 One point has too few storms to learn from, so the statistics are sums that any number of points
 and windows can be added into. `StormSums` makes them, and `storm_error` compares their totals.
@@ -22,14 +21,16 @@ FOLDS = 8  # parts of the reference, whose scatter gives the sampling error of i
 
 _TAILS = np.array([0.01, 0.001])
 _FEWEST_PAST = np.array([4, 2])  # a short record's thresholds are lowered to keep this many values
+_PEAK_WIDTH = 0.05  # a value that is this share below one beside it counts 1/e as a peak
 _SEARCHED = 4  # times the share of values that pass the lower threshold in the reference
 _SUMS = 1 + 3 * len(PICTURE)  # for one tail and threshold: the excess, then the weighted pictures
 # The mean excess changes about eight times as fast as a storm's strength.
-_EXCESS_WEIGHT = 1 / 16
-_MOMENT_WEIGHT = 3.0
-_LEAST_EXCESS = 2e-6  # is added to each mean excess, so that one without a storm is not 0
-# A composite counts half if its squared relative sampling error is this large.
-_TOLERATED_ERROR = 0.01
+_EXCESS_WEIGHT = 0.025
+_MOMENT_WEIGHT = 0.2
+# These are added to means over all values, so that those of a sample without a storm are not 0.
+_LEAST_EXCESS, _LEAST_WEIGHT = 2e-6, 2e-7
+# A statistic counts half if its squared relative sampling error is this large.
+_SHAPE_NOISE, _EXCESS_NOISE = 0.01, 0.02
 
 
 class StormSums:
@@ -48,9 +49,11 @@ class StormSums:
     def __init__(self, reference: Tensor, valid: Tensor, stencil: Tensor, lag: int) -> None:
         self._stencil, self._lag = stencil, lag
         values = reference[..., valid].cpu().numpy()
-        mean, scale = values.mean(-1, keepdims=True), values.std(-1, keepdims=True) + 1e-30
+        # With one scale for all points, the storms that count are the strongest, not the rarest.
+        mean, own = values.mean(-1, keepdims=True), stencil[:, 0].cpu().numpy()
+        scale = np.sqrt(values[own].var(-1, np.float64, keepdims=True).mean(0)) + 1e-30
         tails = np.maximum(_TAILS, _FEWEST_PAST / values.shape[-1]).clip(max=0.25)
-        scored = ((values - mean) / scale)[stencil[:, 0].cpu().numpy()]
+        scored = ((values - mean) / scale)[own]
         # A point's own percentile would rest on a storm or two, and understate their excess.
         high, low = np.quantile(scored, np.stack([1 - tails, tails]), axis=(0, 2))
         # (variable, tail, 1, threshold). The floor keeps a composite's divisor from 0.
@@ -88,12 +91,17 @@ class StormSums:
             point = found // ((steps - 2 * lag) * windows)
             times = (window * steps + step)[..., None] + lag * torch.arange(3, device=z.device)
             places = times[..., None] + windows * steps * self._stencil[point][..., None, :]
-        pictures = z.flatten(1).gather(1, places.flatten(1)).view(*found.shape, -1)
-        pictures = sign[..., None] * pictures
-        peak = pictures[..., len(PICTURE), None]
-        weights = (peak - self._thresholds).relu() * counted[window, step, None]
-        relative = torch.cat([torch.ones_like(peak), pictures / peak.clamp(min=0.5)], -1)
-        return torch.cat([moments, (weights.mT @ relative).flatten(1)], -1)
+            beside = places[..., 1, :1] + 2 * torch.arange(2, device=z.device) - 1
+            places = torch.cat([places.flatten(-2), beside], -1)
+        around = sign[..., None] * z.flatten(1).gather(1, places.flatten(1)).view(places.shape)
+        peak = around[..., len(PICTURE), None]
+        relative = around / peak.clamp(min=0.5)
+        excess = (peak - self._thresholds).relu() * counted[window, step, None]
+        # Both factors are smooth, so that the gradient sees which values count as storms.
+        off_peak = (relative.amax(-1, keepdim=True) - 1).relu()
+        weights = excess.tanh() * torch.exp(-off_peak / _PEAK_WIDTH)
+        tails = torch.cat([excess.sum(-2)[..., None], weights.mT @ relative[..., :-2]], -1)
+        return torch.cat([moments, tails.flatten(1)], -1)
 
 
 def storm_error(sums: Tensor, target: Tensor) -> Tensor:
@@ -107,22 +115,24 @@ def storm_error(sums: Tensor, target: Tensor) -> Tensor:
     true_moments, true_excess, true_composite = _described(target.sum(0))
     # A composite is 1 at its peak, unless its tail is empty, as rain's lower one is.
     size = true_composite.square().sum(-1).clamp(min=1)
-    storms = (composite - true_composite).square().sum(-1) / size
-    storms = storms + _EXCESS_WEIGHT * (excess / true_excess).log().square()
+    # The jackknife gives the sampling variances of the reference's statistics.
+    _, excesses, composites = _described(target.sum(0) - target)
+    shape_noise = (len(target) - 1) * composites.var(0, correction=0).sum(-1) / size
+    excess_noise = (len(target) - 1) * excesses.log().var(0, correction=0)
 
-    # The jackknife gives the sampling variance of the reference's composites.
-    without_each = _described(target.sum(0) - target)[2]
-    noise = (len(target) - 1) * without_each.var(0, correction=0).sum(-1) / size
+    shape = (composite - true_composite).square().sum(-1) / size / (1 + shape_noise / _SHAPE_NOISE)
+    strength = (excess / true_excess).log().square() / (1 + excess_noise / _EXCESS_NOISE)
     # The heavier tail is the stormy one: cyclones, say, and not anticyclones.
     heaviness = (true_excess / true_excess.amax(1, keepdim=True)).square()
-    weights = heaviness / (1 + noise / _TOLERATED_ERROR)
+    storms = heaviness * (shape + _EXCESS_WEIGHT * strength)
     bulk = (moments - true_moments).square().sum(-1)
-    return (weights * storms).sum(1).mean(1) + _MOMENT_WEIGHT * bulk
+    return storms.sum(1).mean(1) + _MOMENT_WEIGHT * bulk
 
 
 def _described(sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The two moments, and for each tail and threshold the mean excess and the composite."""
     means = sums / sums[..., :1].clamp(min=1)
     tails = means[..., 3:].unflatten(-1, (2, len(_TAILS), _SUMS))
-    excess = tails[..., 0] + _LEAST_EXCESS
-    return means[..., 1:3], excess, tails[..., 1:] / excess[..., None]
+    pictures = tails[..., 1:]
+    weight = pictures[..., len(PICTURE), None]  # each picture is 1 at its peak
+    return means[..., 1:3], tails[..., 0] + _LEAST_EXCESS, pictures / (weight + _LEAST_WEIGHT)

@@ -15,7 +15,7 @@ from raywx.training.tasks.batching import ROLES, Member, Role, WindowBatcher, by
 from raywx.training.tiles import FieldTile
 
 # The storm loss's weight in a validation score. It is fixed, so that trainings can be compared.
-VALIDATION_STORM_WEIGHT = 2.0
+VALIDATION_STORM_WEIGHT = 10.0
 
 
 @dataclass(frozen=True)
