@@ -141,7 +141,7 @@ class Step2(Training):
         0.003, gt=0, description="The highest learning rate of the Adam optimiser."
     )
     epochs: int | None = Field(
-        12, ge=1, description="The most passes over the reference; null for no limit."
+        30, ge=1, description="The most passes over the reference; null for no limit."
     )
     batch_steps: int | None = Field(
         640, ge=256, description="Time steps in one training batch; null for all."

@@ -6,6 +6,7 @@ from raywx.config.training import Step2
 from raywx.data.times import TimeAxis
 from raywx.inference.parts import generator_spec
 from raywx.models.downscale.shaper import TERMS, NoiseShaper
+from raywx.models.downscale.smooth_noise import SmoothNoise
 from raywx.models.networks import ConeInputs, Tcn
 from raywx.models.stencils import CROSS, stencil
 from raywx.models.windows import CenteredWindows
@@ -55,6 +56,19 @@ def test_the_mean_is_the_expectation_of_skewed_samples():
     z = (samples - network.mean(weights, inputs)) / samples.std(2, keepdim=True)
     assert z.mean(2).abs().max() < 0.03
     assert z.pow(3).mean(2).abs().max() > 0.5
+
+
+def test_smooth_noise_has_the_correlations_of_a_gaussian_filter_and_follows_the_date():
+    times, noise = TimeAxis(np.arange(20_000), "noleap", 1), torch.empty(20 * 31, 20_000)
+    source = SmoothNoise(20, 31, noise.device)
+    source.draw(times, (1,), noise)
+    z = noise.view(20, 31, -1) / 2
+    for axis, width in enumerate((2.5, 3, 4)):
+        for lag in (0, 2, 5):
+            expected = np.exp(-((lag / width) ** 2) / 4)
+            assert float((z * z.roll(lag, axis)).mean()) == pytest.approx(expected, abs=0.02)
+    source.draw(times[70:99], (1,), part := torch.empty(20 * 31, 29))
+    torch.testing.assert_close(part, noise[:, 70:99])
 
 
 def test_context_lies_on_both_sides_and_stops_at_a_gap():

@@ -102,6 +102,6 @@ def test_noise_drawn_as_waves_has_the_covariances_of_filtered_white_noise(column
         return np.cov(np.concatenate([flat[:, 1:], flat[:, :-1]]))
 
     expected = covariances(_colored(noise.scale.shape, noise.mixing, noise.taps, times, (1,)))
-    np.testing.assert_allclose(covariances(noise.draw(times, (1,))), expected, atol=0.06)
+    np.testing.assert_allclose(covariances(noise.draw(times, (1,))[:, :2]), expected, atol=0.06)
     lagged = expected[: 6 * columns, 6 * columns :]
     assert np.abs(lagged - lagged.T).max() > 0.2, "the noise must drift"

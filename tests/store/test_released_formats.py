@@ -67,7 +67,7 @@ def test_the_same_config_and_inputs_keep_their_keys(data, monkeypatch):
     (record,) = open_source(gcm, ["vorticity", "divergence"], level=1)
     assert record.fingerprint[:16] == "55396a9b4f6d7809"
     monkeypatch.setattr(type(record), "fingerprint", "an input")
-    plan = Plan.from_config(tiny.config(data, "run"))
+    plan = Plan.from_config(tiny.config(data, "run", "defaults=0.1.0"))
     assert plan.reference.store.location.name == "28e4b74c68b56e36.zarr"
     assert [plan.keys[name] for name in ("step1", "step2", "scores.json")] == [
         "f15a0a9ab39d93ab",

@@ -61,7 +61,7 @@ def test_the_shards_gradient_is_the_slope_of_the_loss(step):
             actor.shard.state.weights["head.bias"].copy_(distance * slope / size)
         return coordinator.gradient(0) * len(task.spec.centers)
 
-    assert (moved(0.003) - moved(-0.003)) / 0.006 == pytest.approx(size, rel=0.03)
+    assert (moved(0.0005) - moved(-0.0005)) / 0.001 == pytest.approx(size, rel=0.03)
 
 
 def test_the_rate_warms_up_and_decays_to_nothing():
