@@ -11,8 +11,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from raywx.models.networks.compiler import load_kernel
+from raywx.models.networks.memory import aligned
 
 Array = np.ndarray | Tensor
 _LINE = 16  # floats in a cache line
@@ -41,10 +43,17 @@ def block_values(device: torch.device) -> int:
     return _CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK
 
 
+def empty(*shape: int, device: torch.device) -> Tensor:
+    """Return a contiguous float32 tensor. On a CPU it lies in huge pages, if the system has any."""
+    if device.type == "cpu":
+        return aligned(math.prod(shape)).view(shape)
+    return torch.empty(shape, device=device)
+
+
 def empty_series(*shape: int, device: torch.device) -> Tensor:
     """Return float32 series (..., time), each of which starts on a cache line."""
     lines = -(-shape[-1] // _LINE) | 1  # an odd number spreads the series over the cache
-    return torch.empty(*shape[:-1], lines * _LINE, device=device)[..., : shape[-1]]
+    return empty(*shape[:-1], lines * _LINE, device=device)[..., : shape[-1]]
 
 
 def product(
@@ -66,7 +75,7 @@ def product(
         shape
     }:
         raise ValueError(f"{tuple(matrix.shape)} by {tuple(values.shape)} does not fit the result")
-    if not _compiled("products", matrix, values, onto, out):
+    if not values.shape[1] or not run_kernel("series.products", matrix, values, onto, out):
         if onto is None:
             torch.bmm(matrix, values, out=out)
         else:
@@ -87,7 +96,7 @@ def correlate(values: Tensor, taps: Tensor) -> Tensor:
     if taps.shape[:3] != (items, parts, parts) or parts > 2 or steps < taps.shape[3]:
         raise ValueError(f"the taps {tuple(taps.shape)} do not fit {tuple(values.shape)}")
     out = empty_series(items, parts, steps - taps.shape[3] + 1, device=values.device)
-    if _compiled("correlate", taps.flatten(1, 2), values, out):
+    if run_kernel("series.correlate", taps.flatten(1, 2), values, out):
         return out
     # One group for each series avoids cuDNN, which would round to TF32 on recent GPUs.
     terms = torch.conv1d(
@@ -104,7 +113,7 @@ def add_interpolated(values: Tensor, knots: Tensor, shifts: Tensor) -> Tensor:
     if knots.shape != shifts.shape or len(knots) != len(values):
         raise ValueError(f"the knots {tuple(knots.shape)} do not fit {tuple(values.shape)}")
     out = empty_series(*values.shape, device=values.device)
-    if _compiled("add_interpolated", *(t[:, None] for t in (knots, shifts, values, out))):
+    if run_kernel("series.add_interpolated", *(t[:, None] for t in (knots, shifts, values, out))):
         return out
     inside = values.clamp(knots[:, :1], knots[:, -1:]).contiguous()
     piece = torch.searchsorted(knots[:, 1:-1].contiguous(), inside)
@@ -124,7 +133,7 @@ def normals(key: tuple[int, ...], count: int, steps: np.ndarray, device: torch.d
     times = upload(_mix(torch.from_numpy(steps.astype(np.int32))), device)
     out = empty_series(count, len(steps), device=device)
     as_floats = items.view(torch.float32)[:, None], times.view(torch.float32)[None, None]
-    if _compiled("normals", *as_floats, out[:, None]):
+    if run_kernel("series.normals", *as_floats, out[:, None]):
         return out
     hashed = _mix((items[:, :1] * times).add_(items[:, 1:])).bitwise_right_shift_(8)
     return torch.add(hashed, 0.5, out=out).mul_(2**-23).erfinv_().mul_(math.sqrt(2))
@@ -138,9 +147,28 @@ def _mix(x: Tensor) -> Tensor:
     return x
 
 
-def weighted_sums(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
-    """Return sums (item, time) of some rows of a table. `rows` and `weights` are (item, term)."""
-    return torch.nn.functional.embedding_bag(rows, table, mode="sum", per_sample_weights=weights)
+def weighted_sums(
+    table: Tensor, rows: Tensor, weights: Tensor, out: Tensor | None = None
+) -> Tensor:
+    """Return sums (item, output, time) of some rows of a table.
+
+    Args:
+        table: (row, time).
+        rows: (item, term). The rows that each item reads, none of which may lie in `out`.
+        weights: (item, output, term).
+        out: Where to write the result.
+    """
+    shape = (*weights.shape[:2], table.shape[1])
+    out = empty_series(*shape, device=table.device) if out is None else out
+    if out.shape != shape or rows.shape != weights.shape[::2]:
+        raise ValueError(f"the weights {tuple(weights.shape)} do not fit the rows or the result")
+    if table.is_cpu and 0 <= int(rows.min()) <= int(rows.max()) < len(table):
+        as_floats = rows.int().view(torch.float32)[:, None]
+        if run_kernel("series.weighted_sums", table[None], as_floats, weights, out):
+            return out
+    rows = rows[:, None].expand_as(weights).flatten(0, 1)
+    sums = embedding_bag(rows, table, mode="sum", per_sample_weights=weights.flatten(0, 1))
+    return out.copy_(sums.view(shape))
 
 
 class _Series(ctypes.Structure):
@@ -150,24 +178,34 @@ class _Series(ctypes.Structure):
     )
 
 
-def _compiled(name: str, *tensors: Tensor | None) -> bool:
-    """Run a C function on tensors (item, row, time), the result last. False if it cannot be."""
+def run_kernel(
+    name: str, *tensors: Tensor | None, settings: ctypes.Structure | None = None
+) -> bool:
+    """Run a C function on series (item, row, time), and return False if that is not possible.
+
+    Args:
+        name: The file and the function, as `file.function`.
+        tensors: Its arguments, with the result last. Threads share the result's items.
+        settings: An argument that comes before those.
+    """
+    file, function = name.split(".")
     given = [tensor for tensor in tensors if tensor is not None]
-    suitable = all(t.is_cpu and t.dtype == torch.float32 and t.numel() for t in given)
-    if not (suitable and _dense_in_time(given[-1]) and (library := load_kernel("series"))):
+    suitable = all(t.is_cpu and t.dtype == torch.float32 for t in given)
+    if not (suitable and _dense_in_time(given[-1]) and (library := load_kernel(file))):
         return False
     dense = [t if t is None or _dense_in_time(t) else t.contiguous() for t in tensors]
-    arguments = [
+    arguments = [ctypes.byref(settings)] if settings else []
+    arguments += [
         None if t is None else ctypes.byref(_Series(t.data_ptr(), *t.shape[1:], *t.stride()[:2]))
         for t in dense
     ]
     items = len(given[-1])
-    threads = min(torch.get_num_threads(), items)
+    threads = max(min(torch.get_num_threads(), items), 1)
 
     def work(part: int) -> None:
         first, end = (ctypes.c_int64(items * i // threads) for i in (part, part + 1))
-        if not getattr(library, name)(first, end, *arguments):
-            raise MemoryError(f"no memory for the kernel `{name}`")
+        if not getattr(library, function)(first, end, *arguments):
+            raise MemoryError(f"no memory for the kernel {name}")
 
     if threads == 1:
         work(0)
@@ -178,4 +216,4 @@ def _compiled(name: str, *tensors: Tensor | None) -> bool:
 
 
 def _dense_in_time(tensor: Tensor) -> bool:
-    return tensor.stride(2) == 1 or tensor.shape[2] == 1
+    return tensor.stride(2) == 1 or tensor.shape[2] <= 1

@@ -13,6 +13,7 @@ from torch import Tensor
 from raywx.models.operations import (
     Array,
     block_values,
+    empty,
     empty_series,
     product,
     upload,
@@ -68,7 +69,7 @@ class DeviceSynthesis:
             on_axes = torch.empty(points, len(channels), like.shape[2], device=like.device)
             self._add(levels, channels, on_axes, None)
             fields = weighted_sums(on_axes.flatten(1), *self._interpolation(like.device))
-            fields = fields.unflatten(1, on_axes.shape[1:])
+            fields = fields[:, 0].unflatten(1, on_axes.shape[1:])
             fields = fields if onto is None else fields.add_(onto)
             return fields if out is None else out.copy_(fields)
         if out is None:
@@ -107,7 +108,7 @@ class DeviceSynthesis:
         return self._filters[key]
 
     def _interpolation(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        """The nodes and the weights (point, node) of the interpolation to a curvilinear grid."""
+        """The nodes and the weights of the interpolation to a curvilinear grid."""
         if device not in self._interpolations:
             matrix = self._plain.interpolation
             assert matrix is not None
@@ -115,7 +116,7 @@ class DeviceSynthesis:
             filled = np.arange(counts.max()) < counts[:, None]
             nodes, weights = np.zeros(filled.shape, np.int64), np.zeros(filled.shape, np.float32)
             nodes[filled], weights[filled] = matrix.indices, matrix.data
-            self._interpolations[device] = upload(nodes, device), upload(weights, device)
+            self._interpolations[device] = upload(nodes, device), upload(weights[:, None], device)
         return self._interpolations[device]
 
 
@@ -169,13 +170,13 @@ class _Filter:
         block = max(block_values(device) // (2 * orders * (depth + lats)) // 64, 1) * 64
         for start in range(0, steps, block):
             times, count = slice(start, start + block), min(block, steps - start)
-            waves, first = torch.empty(depth, 2 * orders, count, device=device), 0
+            waves, first = empty(depth, 2 * orders, count, device=device), 0
             for matrices, levels in zip(self._forward, series, strict=True):
                 for matrix, values, shape in zip(matrices, levels, self._shapes, strict=True):
                     product(matrix, values[:, times].unflatten(0, shape), waves[first:][: shape[0]])
                     first += shape[0]
             by_order = waves.view(depth, orders, -1).transpose(0, 1)
-            moved = torch.empty(lats, orders, 2 * count, device=device)
+            moved = empty(lats, orders, 2 * count, device=device)
             for result, (out, onto) in targets.items():
                 kernel = self._kernel[..., result * rings :][..., :depth]
                 product(kernel, by_order, moved.transpose(0, 1))

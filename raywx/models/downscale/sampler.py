@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from raywx.data.times import TimeAxis
+from raywx.models.downscale.compiled_sampler import compiled_sample
 from raywx.models.downscale.downscaler import Key, Standardizer
 from raywx.models.downscale.generator_spec import GeneratorSpec
 from raywx.models.downscale.linear_level import LinearLevel
 from raywx.models.downscale.noise import NoiseSource
 from raywx.models.downscale.ridge import ridge_features
 from raywx.models.networks import ConeInputs
-from raywx.models.operations import block_values, empty_series, upload, weighted_sums
+from raywx.models.operations import block_values, empty, empty_series, upload, weighted_sums
 from raywx.models.synthesis import Levels
 
 _LONGEST_WINDOW = 256  # steps; a network with a finite memory gives the same with any window
@@ -47,20 +48,25 @@ class LevelSampler:
         self._guide_mean = upload(linear.guides.mean, device)
         self._guide_scale = upload(linear.guides.scale, device)
         self._mean, self._scale = upload(units.mean, device), upload(units.scale, device)
-        self._noise_scale = upload(linear.noise.by_center, device)
+        self._noise_scale = upload(linear.noise.by_center * units.scale, device)
         self._weights = weights and {name: upload(w, device) for name, w in weights.items()}
         centers, count = len(spec.patch), spec.variables
         self._centers = upload(spec.centers - spec.first, device)
         self._static = upload(spec.static, device)
         self._rows = upload(spec.rows(slice(None), spec.first + np.arange(centers)), device)
 
-        # The ridge regression's features are the table's last rows, so they count from its end.
         numbers = np.arange(centers * spec.channels).reshape(centers, -1)
         cones = spec.ridge_inputs(numbers)[spec.ridge_cones].reshape(centers, -1)
-        features = np.arange(cones.shape[1] - linear.ridge.shape[-1], 0)
-        rows = np.concatenate([cones, np.tile(features, (centers, 1))], axis=1)
-        self._ridge_rows = upload(rows.repeat(count, axis=0), device)
-        self._ridge = upload(linear.ridge.reshape(centers * count, -1), device)
+        cycles = len(spec.features(TimeAxis(np.zeros(1), "noleap", 1)))
+        self._sizes = [
+            numbers.size,
+            cycles,
+            centers * (count + 1),
+            linear.ridge.shape[2] - cones.shape[1],
+        ]
+        features = np.tile(np.arange(sum(self._sizes[:3]), sum(self._sizes)), (centers, 1))
+        self._ridge_rows = upload(np.concatenate([cones, features], axis=1), device)
+        self._ridge = upload(linear.ridge, device)
 
     def given(self, coarse: Levels, times: TimeAxis) -> Callable[[Levels, Key | None], Tensor]:
         """Do the work that depends on no noise, and return a function that does the rest.
@@ -83,40 +89,36 @@ class LevelSampler:
         fine: Levels,
         key: Key | None,
     ) -> Tensor:
-        spec, centers, count = self._spec, len(shared), self._spec.variables
+        spec, centers = self._spec, len(shared)
         window, skipped, span = self._windows(times)
         front = skipped + spec.network.burn_in - spec.network.lookahead
         # The first time lies on a cache line, and the rows are an odd number of lines long.
         start = -front % 16
-        inside = slice(start + front, start + front + len(times))
-        sizes = [centers * spec.channels, len(features[0]), centers * (count + 1), len(features[1])]
-        table = torch.empty(sum(sizes), (-(-(start + span) // 16) | 1) * 16, device=self._device)
-        series, cycles, noise, ridge_cycles = table[:, inside].split(sizes)
-        guides, clipped = series.unflatten(0, (centers, -1)).split(spec.guides.channels, 1)
+        table = empty(sum(self._sizes), (-(-(start + span) // 16) | 1) * 16, device=self._device)
+        table = table[:, start : start + span]
+        inside = table[:, front : front + len(times)]
+        series, cycles, noise, ridge_cycles = inside.split(self._sizes)
+        guides, prediction = series.unflatten(0, (centers, -1)).split(spec.guides.channels, 1)
         noise = noise.unflatten(0, (centers, -1))
 
         spec.guides.add(fine, guides, shared)
         guides /= self._guide_scale
         cycles.copy_(features[0])
         ridge_cycles.copy_(features[1])
-        prediction = weighted_sums(table, self._ridge_rows % len(table), self._ridge)
-        prediction = prediction[:, inside].unflatten(0, (centers, count))
+        weighted_sums(inside, self._ridge_rows, self._ridge, prediction)
+        result = empty_series(*prediction.shape, device=self._device)
+        torch.mul(prediction, self._scale, out=result).add_(self._mean)
         if key is None:
             noise.zero_()
         else:
             self._noise.draw(times, (*key, spec.levels.start), noise)
-        noise = noise[:, :count]
-
+        noise = noise[:, : spec.variables]  # the smooth noise is only an input of the networks
         if self._weights:
-            limit = spec.network.input_limit or np.inf
-            guides.clamp_(-limit, limit)
-            torch.clamp(prediction, -limit, limit, out=clipped)
-            table[:, start : inside.start] = table[:, inside.start, None].clone()
-            table[:, inside.stop : start + span] = table[:, inside.stop - 1, None].clone()
-            steps = window + spec.network.burn_in
-            shaped = self._shaped(table[:, start : start + span].unfold(1, steps, window).mT, key)
+            table[:, :front] = inside[:, :1].clone()
+            table[:, front + len(times) :] = inside[:, -1:].clone()
+            shaped = self._shaped(table, window, key is None)
             noise.index_copy_(0, self._centers, shaped[..., skipped : skipped + len(times)])
-        return prediction.addcmul_(noise, self._noise_scale).mul_(self._scale).add_(self._mean)
+        return result.addcmul_(noise, self._noise_scale)
 
     def _windows(self, times: TimeAxis) -> tuple[int, int, int]:
         """The steps of output in a window, those before the first time, and all that are read."""
@@ -127,10 +129,16 @@ class LevelSampler:
             window = -(-len(times) // -(-len(times) // _LONGEST_WINDOW))
         return window, skipped, -(-(skipped + len(times)) // window) * window + spec.network.burn_in
 
-    def _shaped(self, series: Tensor, key: Key | None) -> Tensor:
-        """The networks' outputs (center with a network, variable, time) on (row, step, window)."""
+    def _shaped(self, table: Tensor, window: int, expectation: bool) -> Tensor:
+        """The networks' outputs (center with a network, variable, time). It clips the table."""
         assert self._weights
         network, parts = self._spec.network, []
+        arguments = network, self._weights, table, self._rows, self._static
+        if not expectation and (samples := compiled_sample(*arguments)) is not None:
+            return samples
+        if (limit := network.input_limit) is not None:
+            table[: self._sizes[0]].clamp_(-limit, limit)
+        series = table.unfold(1, window + network.burn_in, window).mT
         each = 2 * network.inner.outputs * series[0].numel()
         block = max(block_values(self._device) // each, 1)
         for first in range(0, len(self._rows), block):
@@ -138,7 +146,7 @@ class LevelSampler:
             inputs = ConeInputs(series, self._rows[some], self._static[some])
             shared = self._spec.settings.share_weights
             weights = {name: w if shared else w[some] for name, w in self._weights.items()}
-            if key is None:
+            if expectation:
                 parts.append(network.mean(weights, inputs))
             else:
                 parts.append(network.forward(weights, inputs)[0])

@@ -43,6 +43,7 @@ typedef struct {
 
 Index window_floats(const Job *job); /* the activations of one window; whole vectors */
 static Index scratch_floats(const Job *job);
+static Index tile_windows(const Job *job); /* at most TILE */
 static void prepare_weights(const Worker *worker);  /* after a group's weights are loaded */
 static void finish_gradients(const Worker *worker); /* before its gradients are stored */
 static void forward_tile(const Worker *worker, const Tile *tile);
@@ -59,10 +60,10 @@ INLINE void gather_lanes(const Job *job, Index center, const float *source, Inde
     for (Index i = 0; i < inputs; i += LANES) {
         Vector square[LANES];
         UNROLLED for (int k = 0; k < LANES; k++)
-            if (i + k < cone) {
+            if (__builtin_expect(i + k < cone, 1)) {
                 const float *row = source + rows[i + k] * row_stride;
                 /* The rows are too many for the hardware prefetcher. */
-                __builtin_prefetch(row + ahead, 0, 2);
+                __builtin_prefetch(row + ahead);
                 square[k] = load_part(row, count);
             } else {
                 square[k] = ZERO + (i + k < inputs ? constants[i + k - cone] : 0.0f);
@@ -84,9 +85,13 @@ static void gather(const Job *job, Index first, Index pairs, float *x, Index pai
         float *target = x + done * pair_stride;
         if (job->step_stride == 1) {
             count = 1;
-            for (Index step = 0; step < steps; step += LANES)
-                gather_lanes(job, center, source + step, steps - step, 3 * LANES,
-                             target + step * step_stride, step_stride);
+            if (steps < LANES) gather_lanes(job, center, source, steps, 0, target, step_stride);
+            else /* The last steps overlap those before them. */
+                for (Index next = 0; next < steps; next += LANES) {
+                    const Index step = smaller(next, steps - LANES);
+                    gather_lanes(job, center, source + step, LANES, 3 * LANES,
+                                 target + step * step_stride, step_stride);
+                }
         } else {
             count = smaller(smaller(pairs - done, windows - window), LANES);
             for (Index step = 0; step < steps; step++)
@@ -159,7 +164,8 @@ static void store_gradients(const Worker *worker, Index group) {
 
 static void run_pairs(const Worker *worker, float *activations, Index first, Index end) {
     const Job *job = worker->job;
-    for (Index left = (end - first + TILE - 1) / TILE; left; left--) {
+    const Index most = tile_windows(job);
+    for (Index left = (end - first + most - 1) / most; left; left--) {
         Tile tile = {first, (end - first + left - 1) / left, activations, 0};
         if (first + tile.count <= job->taped) {
             tile.activations = job->tape + first * window_floats(job);
@@ -184,7 +190,7 @@ INLINE Index head_floats(const Job *job) {
 
 /* The size of the `memory` that `run` needs. */
 Index worker_floats(const Job *job) {
-    return 2 * parameter_floats(job) + TILE * window_floats(job) + head_floats(job) +
+    return 2 * parameter_floats(job) + tile_windows(job) * window_floats(job) + head_floats(job) +
            scratch_floats(job);
 }
 
@@ -199,7 +205,7 @@ void run(const Job *job, float *memory, Index first, Index end, Index part) {
         offset += job->parameters[i].rows * padded(job->parameters[i].columns);
     }
     float *activations = memory + 2 * size;
-    float *head = activations + TILE * window_floats(job);
+    float *head = activations + tile_windows(job) * window_floats(job);
     const Worker worker = {job, weights, gradients, head, head + head_floats(job)};
     const Index together = job->shared ? end - first : 1;
     for (Index center = first; center < end; center += together) {

@@ -53,6 +53,8 @@ static Index scratch_floats(const Job *job) {
     return (TILE + PENDING_ROWS) * s.gate_row + (4 * s.hidden + TILE * (job->steps + 1)) * s.units;
 }
 
+static Index tile_windows(const Job *job) { return (void)job, TILE; }
+
 static void prepare_weights(const Worker *worker) {
     const Job *job = worker->job;
     if (job->gradient)

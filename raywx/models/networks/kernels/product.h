@@ -26,13 +26,11 @@ typedef struct {
     int add;
 } Product;
 
-INLINE void multiply_block(const Product *p, Index row, Index column, int rows, int vectors) {
-    const Index a_row = p->a_row, a_column = p->a_column, b_row = p->b_row, c_row = p->c_row;
+/* Add a block of a b to `sums`. */
+INLINE void add_block(const Product *p, Index row, Index column, int rows, int vectors,
+                      Vector sums[BLOCK_ROWS][BLOCK_VECTORS]) {
+    const Index a_row = p->a_row, a_column = p->a_column, b_row = p->b_row;
     const float *a = p->a + row * a_row, *b = p->b + column;
-    float *c = p->c + row * c_row + column;
-    Vector sums[BLOCK_ROWS][BLOCK_VECTORS];
-    UNROLLED for (int i = 0; i < rows; i++)
-        UNROLLED for (int j = 0; j < vectors; j++) sums[i][j] = ZERO;
     Index remaining = p->depth;
     do {
         Vector right[BLOCK_VECTORS];
@@ -42,6 +40,15 @@ INLINE void multiply_block(const Product *p, Index row, Index column, int rows, 
         a += a_column;
         b += b_row;
     } while (--remaining);
+}
+
+INLINE void multiply_block(const Product *p, Index row, Index column, int rows, int vectors) {
+    const Index c_row = p->c_row;
+    float *c = p->c + row * c_row + column;
+    Vector sums[BLOCK_ROWS][BLOCK_VECTORS];
+    UNROLLED for (int i = 0; i < rows; i++)
+        UNROLLED for (int j = 0; j < vectors; j++) sums[i][j] = ZERO;
+    add_block(p, row, column, rows, vectors, sums);
     if (p->add) {
         UNROLLED for (int i = 0; i < rows; i++)
             UNROLLED for (int j = 0; j < vectors; j++) sums[i][j] += AT(c + i * c_row + j * LANES);

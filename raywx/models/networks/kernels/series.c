@@ -3,67 +3,69 @@
 
 #include <stdlib.h>
 
-#include "product.h"
+#include "series.h"
 
-#define PANEL (BLOCK_VECTORS * LANES)
-
-/* A tensor (item, row, time) whose times lie side by side. operations.py mirrors it. */
-typedef struct {
-    float *values;
-    Index rows, times, item_stride, row_stride;
-} Series;
-
-INLINE float *row_of(const Series *s, Index item, Index row) {
-    return s->values + item * s->item_stride + row * s->row_stride;
+/* Write the first `count` times of a whole block of rows, which starts at `row`. */
+INLINE void product_block(const Series *matrix, const float *packed, const Series *onto,
+                          const Series *out, Index item, Index row, Index time, int rows,
+                          Index count) {
+    Vector sums[BLOCK_ROWS][BLOCK_VECTORS];
+    UNROLLED for (int i = 0; i < rows; i++)
+        UNROLLED for (int j = 0; j < BLOCK_VECTORS; j++) sums[i][j] = ZERO;
+    add_block(&(Product){rows, matrix->times, PANEL, row_of(matrix, item, row), matrix->row_stride,
+                         1, packed, PANEL, NULL, 0, 0},
+              0, 0, rows, BLOCK_VECTORS, sums);
+    UNROLLED for (int i = 0; i < rows; i++) {
+        const float *base = onto ? row_of(onto, item, row + i) + time : NULL;
+        float *target = row_of(out, item, row + i) + time;
+        UNROLLED for (int j = 0; j < BLOCK_VECTORS; j++) {
+            const Index left = count - j * LANES;
+            if (left > 0 && base) sums[i][j] += load_part(base + j * LANES, left);
+            if (left > 0) store_part(target + j * LANES, sums[i][j], left);
+        }
+    }
 }
 
-INLINE void prefetch_panel(const Series *s, Index item, Index row, Index time) {
-    const float *start = row_of(s, item, row) + time;
-    UNROLLED for (Index i = 0; i < PANEL; i += 16) __builtin_prefetch(start + i, 0, 2);
+INLINE void product_panel(const Series *matrix, const Series *values, const Series *onto,
+                          const Series *out, float *packed, Index item, Index time, Index count,
+                          Index next_item, Index next_time) {
+    const Index rows = out->rows, depth = values->rows;
+    const Index each = (depth * BLOCK_ROWS + rows - 1) / rows;
+    for (Index k = 0; k < depth; k++) {
+        const float *source = row_of(values, item, k) + time;
+        UNROLLED for (Index j = 0; j < PANEL; j += LANES)
+            AT(packed + k * PANEL + j) = j < count ? load_part(source + j, count - j) : ZERO;
+    }
+    for (Index row = 0, fetched = 0, height; row < rows; row += height) {
+        height = rows - row >= BLOCK_ROWS ? BLOCK_ROWS : rows - row >= 2 ? 2 : 1;
+        /* The next panel comes from memory bit by bit, while this one is computed. */
+        for (Index stop = smaller(fetched + each, depth); fetched < stop; fetched++)
+            prefetch_panel(values, next_item, fetched, next_time);
+        for (Index i = row; i < row + height; i++) {
+            prefetch_panel(out, next_item, i, next_time);
+            if (onto && onto->values != out->values) prefetch_panel(onto, next_item, i, next_time);
+        }
+        if (height == 1) product_block(matrix, packed, onto, out, item, row, time, 1, count);
+        else if (height == 2) product_block(matrix, packed, onto, out, item, row, time, 2, count);
+        else product_block(matrix, packed, onto, out, item, row, time, BLOCK_ROWS, count);
+    }
 }
 
 /* out = onto + matrix values, where `onto` may be NULL or `out`. Returns 0 without memory. */
 int products(Index first, Index end, const Series *matrix, const Series *values,
              const Series *onto, const Series *out) {
-    const Index rows = out->rows, depth = values->rows, times = out->times;
-    const Index each = (depth * BLOCK_ROWS + rows - 1) / rows;
     /* A panel is packed, since rows a power of two apart would share a place in the cache. */
-    float *packed = aligned_alloc(64, (depth + BLOCK_ROWS) * PANEL * sizeof(float));
+    float *packed = aligned_alloc(64, (values->rows * PANEL + 15) / 16 * 64);
     if (!packed) return 0;
-    float *sums = packed + depth * PANEL;
     for (Index item = first; item < end; item++)
-        for (Index time = 0; time < times; time += PANEL) {
-            const Index count = smaller(times - time, PANEL);
-            const Index next_item = time + PANEL < times ? item : smaller(item + 1, end - 1);
-            const Index next_time = time + PANEL < times ? time + PANEL : 0;
-            for (Index k = 0; k < depth; k++) {
-                const float *source = row_of(values, item, k) + time;
-                UNROLLED for (Index j = 0; j < PANEL; j += LANES)
-                    if (j < count) AT(packed + k * PANEL + j) = load_part(source + j, count - j);
-            }
-            for (Index row = 0, fetched = 0; row < rows; row += BLOCK_ROWS) {
-                const Index height = smaller(rows - row, BLOCK_ROWS);
-                /* The next panel comes from memory bit by bit, while this one is computed. */
-                for (Index stop = smaller(fetched + each, depth); fetched < stop; fetched++)
-                    prefetch_panel(values, next_item, fetched, next_time);
-                for (Index i = row; i < row + height; i++) {
-                    prefetch_panel(out, next_item, i, next_time);
-                    if (onto && onto->values != out->values)
-                        prefetch_panel(onto, next_item, i, next_time);
-                }
-                multiply(&(Product){height, depth, padded(count), row_of(matrix, item, row),
-                                    matrix->row_stride, 1, packed, PANEL, sums, PANEL, 0});
-                for (Index i = 0; i < height; i++) {
-                    const float *base = onto ? row_of(onto, item, row + i) + time : NULL;
-                    float *target = row_of(out, item, row + i) + time;
-                    UNROLLED for (Index j = 0; j < PANEL; j += LANES) {
-                        if (j >= count) break;
-                        Vector sum = AT(sums + i * PANEL + j);
-                        if (base) sum += load_part(base + j, count - j);
-                        store_part(target + j, sum, count - j);
-                    }
-                }
-            }
+        for (Index time = 0; time < out->times; time += PANEL) {
+            const Index count = out->times - time;
+            const Index next = count > PANEL ? item : smaller(item + 1, end - 1);
+            const Index then = count > PANEL ? time + PANEL : 0;
+            if (count >= PANEL)
+                product_panel(matrix, values, onto, out, packed, item, time, PANEL, next, then);
+            else
+                product_panel(matrix, values, onto, out, packed, item, time, count, next, then);
         }
     free(packed);
     return 1;
@@ -107,6 +109,45 @@ int correlate(Index first, Index end, const Series *taps, const Series *values, 
     for (Index item = first; item < end; item++)
         if (values->rows == 1) correlate_item(item, taps, values, out, 1);
         else correlate_item(item, taps, values, out, 2);
+    return 1;
+}
+
+INLINE void sum_rows(const Series *table, const int32_t *rows, const Series *weights,
+                     const Series *out, Index item, Index first, Index time, int outputs,
+                     int vectors, Index count) {
+    Vector sums[2][8];
+    UNROLLED for (int j = 0; j < vectors; j++) sums[0][j] = sums[1][j] = ZERO;
+    for (Index k = 0; k < weights->times; k++)
+        UNROLLED for (int j = 0; j < vectors; j++) {
+            const float *at = row_of(table, 0, rows[k]) + time + j * LANES;
+            const Vector x = count < LANES ? load_part(at, count) : load_once(at);
+            UNROLLED for (int o = 0; o < outputs; o++)
+                sums[o][j] += row_of(weights, item, first + o)[k] * x;
+        }
+    UNROLLED for (int o = 0; o < outputs; o++)
+        UNROLLED for (int j = 0; j < vectors; j++)
+            store_part(row_of(out, item, first + o) + time + j * LANES, sums[o][j], count);
+}
+
+INLINE void sum_rows_at_all_times(const Series *table, const int32_t *rows, const Series *weights,
+                                  const Series *out, Index item, Index first, int outputs) {
+    Index time = 0;
+    for (; time + 6 * LANES <= out->times; time += 6 * LANES)
+        sum_rows(table, rows, weights, out, item, first, time, outputs, 6, LANES);
+    for (; time < out->times; time += LANES)
+        sum_rows(table, rows, weights, out, item, first, time, outputs, 1, out->times - time);
+}
+
+/* out[o] = the sum of weights[o, k] table[rows[k]], where `rows` holds int32 numbers. */
+int weighted_sums(Index first, Index end, const Series *table, const Series *rows,
+                  const Series *weights, const Series *out) {
+    for (Index item = first; item < end; item++) {
+        const int32_t *own = (const int32_t *)row_of(rows, item, 0);
+        Index o = 0;
+        for (; o + 2 <= out->rows; o += 2)
+            sum_rows_at_all_times(table, own, weights, out, item, o, 2);
+        if (o < out->rows) sum_rows_at_all_times(table, own, weights, out, item, o, 1);
+    }
     return 1;
 }
 

@@ -14,6 +14,8 @@ enum { EARLY, SHARED, LATE, TERMS };
 
 /* The couples whose sums fill as many registers as a block of the matrix product does. */
 #define BLOCK_COUPLES BLOCK_VECTORS
+/* The couples whose operands are found at once, so that they stay in the nearest cache. */
+#define RUN_COUPLES 16
 
 INLINE Index blocks_of(const Job *job) { return (job->parameter_count - 4) / 4; }
 
@@ -57,6 +59,9 @@ INLINE Index matrix_floats(const Job *job) { return widest(job) * padded(job->wi
 static Index scratch_floats(const Job *job) {
     return SHEETS * sheet_floats(job) + 2 * blocks_of(job) * MATRICES * matrix_floats(job);
 }
+
+/* Windows are gathered together only if they lie side by side. A single one stays in the cache. */
+static Index tile_windows(const Job *job) { return job->step_stride == 1 ? 1 : TILE; }
 
 INLINE float *sheet(const Worker *worker, Index index) {
     return worker->scratch + index * sheet_floats(worker->job);
@@ -124,12 +129,13 @@ static void finish_gradients(const Worker *worker) {
     }
 }
 
-INLINE void find_operands(Convolution c, const float *x) {
+/* Fill the operands' first rows, for the couples from `first` up to `end`. */
+INLINE void find_operands(Convolution c, const float *x, Index first, Index end) {
     const Index apart = c.dilation * c.x_row;
-    for (Index couple = 0; couple < c.couples; couple++) {
+    for (Index couple = first; couple < end; couple++) {
         const float *a = x + first_step(c, couple) * c.x_row, *b = a + apart;
         const float *last = has_second(c, couple) ? b + apart : b;
-        for (Index j = 0, i = couple * c.x_row; j < c.x_row; j += LANES, i += LANES) {
+        for (Index j = 0, i = (couple - first) * c.x_row; j < c.x_row; j += LANES, i += LANES) {
             Vector middle = AT(b + j);
             AT(c.operands[EARLY] + i) = AT(a + j) - middle;
             AT(c.operands[SHARED] + i) = middle;
@@ -150,7 +156,7 @@ INLINE void convolve_block(const Convolution *c, float *y, Index first, Index co
         }
     for (Index k = 0; k < c->depth; k++)
         UNROLLED for (int term = 0; term < TERMS; term++) {
-            const float *operand = c->operands[term] + first * x_row + k;
+            const float *operand = c->operands[term] + first % RUN_COUPLES * x_row + k;
             Vector weight[2];
             UNROLLED for (int j = 0; j < vectors; j++)
                 weight[j] = load_once(c->weight[term] + k * width + column + j * LANES);
@@ -169,21 +175,25 @@ INLINE void convolve_block(const Convolution *c, float *y, Index first, Index co
     }
 }
 
-INLINE void convolve_panel(const Convolution *c, float *y, Index column, int vectors) {
-    Index first = 0;
-    for (; first + BLOCK_COUPLES <= c->couples; first += BLOCK_COUPLES)
+INLINE void convolve_panel(const Convolution *c, float *y, Index first, Index end, Index column,
+                           int vectors) {
+    for (; first + BLOCK_COUPLES <= end; first += BLOCK_COUPLES)
         convolve_block(c, y, first, column, BLOCK_COUPLES, vectors);
-    for (; first + 2 <= c->couples; first += 2) convolve_block(c, y, first, column, 2, vectors);
-    if (first < c->couples) convolve_block(c, y, first, column, 1, vectors);
+    for (; first + 2 <= end; first += 2) convolve_block(c, y, first, column, 2, vectors);
+    if (first < end) convolve_block(c, y, first, column, 1, vectors);
 }
 
 /* y = relu(convolution(x)) */
 static void convolve(const Worker *worker, Index index, const float *x, float *y) {
     const Convolution c = convolution_of(worker, index);
-    find_operands(c, x);
-    Index column = 0;
-    for (; column + 2 * LANES <= c.width; column += 2 * LANES) convolve_panel(&c, y, column, 2);
-    if (column < c.width) convolve_panel(&c, y, column, 1);
+    for (Index first = 0; first < c.couples; first += RUN_COUPLES) {
+        const Index end = smaller(first + RUN_COUPLES, c.couples);
+        find_operands(c, x, first, end);
+        Index column = 0;
+        for (; column + 2 * LANES <= c.width; column += 2 * LANES)
+            convolve_panel(&c, y, first, end, column, 2);
+        if (column < c.width) convolve_panel(&c, y, first, end, column, 1);
+    }
 }
 
 /* Add to the gradients of a convolution's parameters and, except for the first, to d_x. */
@@ -205,7 +215,7 @@ static void convolve_back(const Worker *worker, Index index, const float *x, con
         }
         AT(c.d_bias + j) += sum;
     }
-    find_operands(c, x);
+    find_operands(c, x, 0, c.couples);
     for (int term = 0; term < TERMS; term++) {
         add_outer_products(c.d_weight[term], c.operands[term], c.x_row, c.products[term],
                            c.couples, c.depth, c.width);
@@ -251,14 +261,9 @@ static void run_blocks(const Worker *worker, const Tile *tile, Index window, con
 
 static void forward_tile(const Worker *worker, const Tile *tile) {
     const Job *job = worker->job;
-    const Index x_row = padded(job->inputs);
-    /* If steps lie side by side, windows can be gathered singly, and so stay in the cache. */
-    const int singly = job->step_stride == 1 && !tile->keep;
-    if (!singly) gather(job, tile->first, tile->count, tile->activations, input_floats(job), x_row);
+    gather(job, tile->first, tile->count, tile->activations, input_floats(job), padded(job->inputs));
     for (Index w = 0; w < tile->count; w++) {
-        float *x = tile->activations + (singly ? 0 : w * input_floats(job));
-        if (singly) gather(job, tile->first + w, 1, x, 0, x_row);
-        run_blocks(worker, tile, w, x);
+        run_blocks(worker, tile, w, tile->activations + w * input_floats(job));
         head_forward(worker, tile->first + w, block_of(job, tile, w, blocks_of(job) - 1).result,
                      padded(job->width));
     }
