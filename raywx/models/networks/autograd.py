@@ -106,7 +106,7 @@ def _by_group(
     tile: Tile, inputs: ConeInputs, weights: Weights, tensors: Weights
 ) -> Iterator[tuple[int, Tensor]]:
     """Copy each group's weights into `tensors` in turn, and yield its number and its inputs."""
-    for group, x in enumerate(tile.gather(inputs), tile.groups.start):
+    for group, x in enumerate(tile.gather(inputs).contiguous(), tile.groups.start):
         with torch.no_grad():
             for name, tensor in tensors.items():
                 tensor.copy_(weights[name][group])

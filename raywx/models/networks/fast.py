@@ -81,13 +81,11 @@ class FastNetwork(Network):
         kept: list[list[Tensor]] = []
         for tile in self._tiles(weights, inputs):
             selected = _select(weights, tile)
-            features, saved = self._features(selected, tile.gather(inputs))
-            values = torch.baddbmm(
-                selected["head.bias"][:, None], features.flatten(1, 2), selected["head.weight"].mT
-            )
-            tile.write(outputs, values.unflatten(1, features.shape[1:3]))
+            keep = keep_bytes > 0
+            features, saved = self._features(selected, tile.gather(inputs), keep)
+            tile.write(outputs, self._head(selected, features))
             keep_bytes -= count_bytes([features, *saved])
-            if keep_bytes >= 0:
+            if keep and keep_bytes >= 0:
                 kept.append([features, *saved])
         return outputs, Tape(kept, "torch", outputs.shape) if kept else None
 
@@ -109,15 +107,11 @@ class FastNetwork(Network):
         kept = iter(tape.tiles if tape else ())
         for tile in self._tiles(weights, inputs):
             selected, total = _select(weights, tile), _select(totals, tile)
-            if activations := next(kept, None):
-                features, *saved = activations
-            else:
-                features, saved = self._features(selected, tile.gather(inputs))
-            d_outputs = tile.read(grad_output).flatten(1, 2).to(features.dtype)
-            total["head.weight"].baddbmm_(d_outputs.mT, features.flatten(1, 2))
-            total["head.bias"] += d_outputs.sum(1)
-            d_features = torch.bmm(d_outputs, selected["head.weight"]).view(features.shape)
-            self._add_gradients(selected, saved, d_features, total)
+            if not (saved := next(kept, None)):
+                features, others = self._features(selected, tile.gather(inputs), True)
+                saved = [features, *others]
+            d_outputs = tile.read(grad_output).to(inputs.series.dtype)
+            self._add_gradients(selected, saved, d_outputs, total)
         return totals
 
     def as_module(self, weights: Weights, group: int) -> nn.Module:
@@ -148,17 +142,21 @@ class FastNetwork(Network):
         }
 
     @abstractmethod
-    def _features(self, weights: Weights, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+    def _features(self, weights: Weights, x: Tensor, keep: bool) -> tuple[Tensor, list[Tensor]]:
         """Map (group, step, batch, input) to the last layer's input at the kept steps.
 
-        Also return what `_add_gradients` needs.
+        With `keep`, also return what else `_add_gradients` needs.
         """
 
     @abstractmethod
+    def _head(self, weights: Weights, features: Tensor) -> Tensor:
+        """Apply the last layer to (group, kept step, batch, unit)."""
+
+    @abstractmethod
     def _add_gradients(
-        self, weights: Weights, saved: list[Tensor], d_features: Tensor, totals: Weights
+        self, weights: Weights, saved: list[Tensor], d_outputs: Tensor, totals: Weights
     ) -> None:
-        """Add to `totals`, given `d_features` (group, kept step, batch, unit), which is used up."""
+        """Add to `totals`, given both results of `_features` and the outputs' gradient."""
 
     @abstractmethod
     def _module(self) -> nn.Module:

@@ -51,13 +51,20 @@ class Tile:
         return slice(0, 1) if self.shared else self.centers
 
     def gather(self, inputs: ConeInputs) -> Tensor:
-        """Return the tile's inputs as (group, step, batch, input)."""
-        cone = inputs.series[:, :, self.windows][inputs.rows[self.centers]]
-        static = inputs.static[self.centers, :, None, None].to(cone.dtype)
-        parts = cone, static.expand(-1, -1, *cone.shape[2:])
+        """Return the tile's inputs as (group, step, batch, input), in any order in memory."""
+        rows, static = inputs.rows[self.centers], inputs.static[self.centers]
+        series = inputs.series[:, :, self.windows]
         if self.shared:
-            return torch.cat([part.permute(2, 0, 3, 1) for part in parts], 3).flatten(1, 2)[None]
-        return torch.cat([part.permute(0, 2, 3, 1) for part in parts], 3)
+            rows, static = rows.T, static.T
+        cone = series.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+        if static.numel():
+            constants = static[:, :, None, None].to(cone.dtype).expand(-1, -1, *cone.shape[2:])
+            cone = torch.cat([cone, constants], 0 if self.shared else 1)
+        return (
+            cone.permute(2, 1, 3, 0).flatten(1, 2)[None]
+            if self.shared
+            else cone.permute(0, 2, 3, 1)
+        )
 
     def read(self, source: Tensor) -> Tensor:
         """Return the tile's part of (center, output, window, step) in the tile's layout."""

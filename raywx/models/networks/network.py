@@ -16,8 +16,6 @@ Weights = dict[str, Tensor]
 Backend = Literal["compiled", "torch", "autograd"]
 
 DEFAULT_TILE_BYTES = 256 * 2**20
-# Measured from 4 to 64 MB on an EPYC core: smaller tiles lose to the cost of each torch call.
-_CPU_TILE_BYTES = 32 * 2**20
 
 
 @dataclass(frozen=True)
@@ -53,6 +51,8 @@ class Network(ABC):
     burn_in: int
     input_limit: float | None = 12
     finite_memory = False
+    # Measured from 4 to 64 MB on an EPYC core: smaller tiles lose to the cost of each torch call.
+    _cpu_tile_bytes = 32 * 2**20
 
     def __init__(
         self, inputs: int, outputs: int, shapes: dict[str, tuple[int, ...]], tile_bytes: int
@@ -120,7 +120,7 @@ class Network(ABC):
     def _tiles(self, weights: Weights, inputs: ConeInputs) -> list[Tile]:
         budget = self.tile_bytes
         if inputs.series.device.type == "cpu":
-            budget = min(budget, _CPU_TILE_BYTES)
+            budget = min(budget, self._cpu_tile_bytes)
         window_bytes = inputs.steps * self._working_floats() * inputs.series.element_size()
         return list(tiles(inputs, budget // window_bytes, _count_groups(weights) == 1))
 

@@ -46,22 +46,29 @@ class Tcn(FastNetwork):
         self.flops = 2 * channels * (sum(taps * width for _, taps, width in layers) + outputs)
         self.backward_flops = 2 * self.flops - 6 * channels * inputs
 
-    def _features(self, weights: Weights, x: Tensor) -> tuple[Tensor, list[Tensor]]:
-        saved = []
+    def _features(self, weights: Weights, x: Tensor, keep: bool) -> tuple[Tensor, list[Tensor]]:
+        saved, x = [], x.contiguous()
         for block in range(self.blocks):
             dilation = 2**block
             inner = _convolve(weights, f"conv{2 * block}", x, dilation).relu_()
             outer = _convolve(weights, f"conv{2 * block + 1}", inner, dilation).relu_()
             skip = x[:, 2 * dilation :]
-            saved += [x, inner, outer]
+            saved += [x, inner, outer] if keep else []
             # After the first block both terms are non-negative, so the last ReLU does nothing.
             x = skip + outer if block else _convolve(weights, "skip", skip, 0).add_(outer).relu_()
         return x, [*saved, x]
 
+    def _head(self, weights: Weights, features: Tensor) -> Tensor:
+        bias, weight = weights["head.bias"][:, None], weights["head.weight"].mT
+        return torch.baddbmm(bias, features.flatten(1, 2), weight).unflatten(1, features.shape[1:3])
+
     def _add_gradients(
-        self, weights: Weights, saved: list[Tensor], d_features: Tensor, totals: Weights
+        self, weights: Weights, saved: list[Tensor], d_outputs: Tensor, totals: Weights
     ) -> None:
-        d_result = d_features
+        (features, *saved), d_outputs = saved, d_outputs.flatten(1, 2)
+        totals["head.weight"].baddbmm_(d_outputs.mT, features.flatten(1, 2))
+        totals["head.bias"] += d_outputs.sum(1)
+        d_result = torch.bmm(d_outputs, weights["head.weight"]).view(features.shape)
         for block in reversed(range(self.blocks)):
             dilation = 2**block
             first, second = f"conv{2 * block}", f"conv{2 * block + 1}"
