@@ -22,6 +22,9 @@ def main() -> None:
         only: Annotated[
             list[str] | None, typer.Option(metavar="NAME", help="Run this part alone. Repeat it.")
         ] = None,
+        skip: Annotated[
+            list[str] | None, typer.Option(metavar="NAME", help="Leave this part out. Repeat it.")
+        ] = None,
         scale: Annotated[
             bool, typer.Option("--scale", help="Measure size and growth in place of speed.")
         ] = False,
@@ -43,7 +46,7 @@ def main() -> None:
             raise ConfigError(
                 f"--json {file}: Ray discards a job's folder; use an absolute path or a URL"
             )
-        result = benchmark(only or [], quick, scale, config, work_dir)
+        result = benchmark(only or [], skip or [], quick, scale, config, work_dir)
         print(describe(result))
         if file:
             Location.from_path(file).write(json.dumps(result, indent=1).encode())

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-from benchmarks.cases import synthetic_case
 from raywx.config.loading import with_values
 from raywx.evaluation.metrics.scorer import headline
 from raywx.pipeline.evaluate import gather
 from raywx.pipeline.plan import Plan
 from raywx.pipeline.run import run
 from raywx.store.storage import Location
+from raywx.testing.cases import synthetic_case
 from raywx.testing.synthetic import TRUTH
 
 _VARIANTS: dict[str, dict[str, Any]] = {

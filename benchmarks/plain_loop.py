@@ -1,21 +1,27 @@
 """One optimisation step of a shard, against the same step with one torch.nn module a center."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.timing import agreement, side_by_side
+from benchmarks.timing import agreement, in_turns
 from raywx.config.schema import PRESETS, Resources
 from raywx.config.training import Step1, Step2
 from raywx.models.losses.batch import Batch
 from raywx.models.networks import FastNetwork, Tcn, Weights
+from raywx.models.operations import download
 from raywx.sphere.regions import Layout, Region
 from raywx.testing import tasks
+from raywx.testing.selftest import without_kernels
 from raywx.training.partition import Partition
 from raywx.training.shard import Shard
 from raywx.training.tasks import TrainingTask
+
+# The plain loop has neither a storm loss nor a schedule, whatever the presets hold.
+_NO_STORMS = {"halo": 0, "storm_weight": 0, "schedule": "constant"}
 
 
 class PlainLoop:
@@ -59,7 +65,10 @@ class PlainLoop:
         self._adam.step()
 
 
-def compare(task: TrainingTask, device: torch.device, repeats: int, peak: float) -> dict[str, Any]:
+def compare(
+    task: TrainingTask, device: torch.device, repeats: int, peak: float, torch_too: bool = False
+) -> dict[str, Any]:
+    """Time the plain loop and a shard. With `torch_too`, also time the shard with no C kernel."""
     block, network = Resources().block(device.type == "cuda"), task.spec.network
     assert isinstance(network, FastNetwork)
     shard = Shard(task, Partition.from_batcher(task, 1, block), 0, block, device)
@@ -67,44 +76,53 @@ def compare(task: TrainingTask, device: torch.device, repeats: int, peak: float)
     generator = torch.Generator().manual_seed(0)
     head = shard.state.weights["head.weight"]
     head.copy_(0.05 * torch.randn(head.shape, generator=generator))
+    assert not task.field_roles, "the plain loop has no storm loss"
     plain = PlainLoop(shard, network)
 
-    def ours() -> Weights:
-        gradient = shard.backward(shard.forward("train", 0)).gradient
-        shard.update(gradient, 0)
-        return gradient
+    def gradient(in_torch: bool) -> Weights:
+        with without_kernels(in_torch):
+            return shard.backward(shard.forward("train", 0)).gradient
 
     plain.step(0)
-    gradient = ours()
     theirs = [network.module_weights(module, gradients=True) for module in plain.modules]
-    expected = np.concatenate(
-        [torch.cat([g[name] for g in theirs]).cpu().numpy().ravel() for name in gradient]
-    )
-    found = np.concatenate([value.cpu().numpy().ravel() for value in gradient.values()])
-    # Rounding can swap two nearly equal samples in a sort, which moves a quantile's gradient.
-    error = agreement(f"{task.name}'s gradient", expected, found, 2e-2)
-    slow, fast = side_by_side(lambda: plain.step(0), ours, repeats)
+    paths, errors = (False, True) if torch_too else (False,), []
+    for found in map(gradient, paths):
+        expected = torch.cat([torch.cat([g[name] for g in theirs]).flatten() for name in found])
+        flat = torch.cat([value.flatten() for value in found.values()])
+        # Rounding can swap two nearly equal samples in a sort, which moves a quantile's gradient.
+        errors.append(
+            agreement(f"{task.name}'s gradient", download(expected), download(flat), 2e-2)
+        )
+
+    def ours(in_torch: bool) -> None:
+        shard.update(gradient(in_torch), 0)
+
+    slow, *times = in_turns([partial(plain.step, 0), *(partial(ours, p) for p in paths)], repeats)
     steps = len(plain.modules) * int(np.prod(task.batch("train", 0, device).shape))
     gigaflops = (network.flops + network.backward_flops) * steps / 1e9
-    return {
-        "ratio": slow / fast,
-        "plain_microseconds_per_center_step": 1e6 * slow / steps,
-        "raywx_microseconds_per_center_step": 1e6 * fast / steps,
-        "share_of_matrix_peak": gigaflops / fast / peak,
-        "gradient_difference": error,
-        "centers": len(plain.modules),
-        "steps_per_center": steps // len(plain.modules),
-        "backend": network.backend(device),
-    }
+    found_by_path = [
+        {
+            "ratio": slow / fast,
+            "plain_microseconds_per_center_step": 1e6 * slow / steps,
+            "raywx_microseconds_per_center_step": 1e6 * fast / steps,
+            "share_of_matrix_peak": gigaflops / fast / peak,
+            "gradient_difference": error,
+            "centers": len(plain.modules),
+            "steps_per_center": steps // len(plain.modules),
+            "backend": "torch" if in_torch else network.backend(device),
+        }
+        for in_torch, fast, error in zip(paths, times, errors, strict=True)
+    ]
+    return found_by_path[0] | ({"torch": found_by_path[1]} if torch_too else {})
 
 
 def step1(quick: bool, peak: float, device: torch.device) -> dict[str, Any]:
     """The paper's LSTM for each center of a small region, on 5 members of 10 years."""
     layout = Layout(3, 3, Region.between((40, 55), (0, 20)))
-    settings = Step1(**PRESETS["paper"]["step1"] | {"halo": 0})
+    settings = Step1(**PRESETS["paper"]["step1"] | _NO_STORMS | {"validate_storms": False})
     steps = 3000 if quick else tasks.DECADE
     task = tasks.debiasing(layout, settings, 1 if quick else 5, steps, steps)
-    return compare(task, device, 1 if quick else 3, peak)
+    return compare(task, device, 1 if quick else 3, peak, torch_too=True)
 
 
 def step2(quick: bool, peak: float, device: torch.device) -> dict[str, Any]:
@@ -113,7 +131,6 @@ def step2(quick: bool, peak: float, device: torch.device) -> dict[str, Any]:
     Without the regularisers neither side needs a second pass, which is the plain loop's best case.
     """
     layout = Layout(5, 8, Region.between((45, 46 if quick else 50), (0, 1 if quick else 6)))
-    settings = Step2(
-        **PRESETS["paper"]["step2"] | {"halo": 0, "quantile_weight": 0, "spectrum_weight": 0}
-    )
+    regression = {"mode": "sequential", "quantile_weight": 0, "spectrum_weight": 0}
+    settings = Step2(**PRESETS["paper"]["step2"] | _NO_STORMS | regression)
     return compare(tasks.downscaling(layout, settings, 3650), device, 1 if quick else 5, peak)

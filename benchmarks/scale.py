@@ -1,16 +1,16 @@
 """Size and growth: the paper's real sizes, ten times the length, and the estimates of `check`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from typing import Any, cast
 
 import torch
 
 from benchmarks.actors import timed_steps
-from benchmarks.cases import fit_with_networks, synthetic_case
-from benchmarks.generation import years_per_core_hour
+from benchmarks.generation import Generation
 from benchmarks.timing import peak_memory, seconds
-from raywx.config.schema import PRESETS, Resources
+from raywx.config.schema import PRESETS, Config, Resources
 from raywx.config.training import Step1, Step2
 from raywx.execution.pool import WorkerPool
 from raywx.pipeline import estimate
@@ -22,6 +22,9 @@ from raywx.pipeline.run import working_on
 from raywx.sphere.regions import Layout, Region
 from raywx.store.storage import Location
 from raywx.testing import tasks
+from raywx.testing.cases import catalogue_stage, fit_with_networks, synthetic_case
+from raywx.testing.local_pool import LocalPool
+from raywx.testing.synthetic import GCM, write_weather
 from raywx.training.tasks import TrainingTask
 
 _GB = 1e9
@@ -59,7 +62,9 @@ def step2_at_paper_size(folder: Location, quick: bool) -> dict[str, Any]:
         "step_seconds": found["seconds"][-1],
         "broadcast_share": found["waiting"][-1],
         **_memory(task, 2, found["memory"]),
-        "years_per_core_hour": years_per_core_hour(folder, quick, Resources(), "paper")["raywx"],
+        "years_per_core_hour": Generation(folder, quick, Resources(), "paper").years_per_core_hour[
+            "raywx"
+        ],
     }
 
 
@@ -115,22 +120,34 @@ def ten_times_the_length(folder: Location, quick: bool) -> dict[str, Any]:
     return {**ratios, "short": short, "long": long}
 
 
-class _Alone:
-    """Stands in for a worker pool, and does the work in this process."""
+def ten_times_the_years(folder: Location, quick: bool) -> dict[str, Any]:
+    """Catalogues of 2 and of 20 GCM years with 5 realisations, each alone in a new process."""
+    levels, years = ((3, 4), 1) if quick else ((5, 6), 2)
+    steps = {"train": 1460, "test": 8, "reference": 1460, "truth": 0}
+    config = synthetic_case(folder, levels, steps, ["step1.steps=0", "step2.steps=1"])
+    fit_with_networks(config)
+    with closing(WorkerPool(1, Resources())) as pool:
+        catalogue_stage(config, pool, 1)  # calibrates the winds, which must not count as memory
+    runs = []
+    for count in (years, 10 * years):
+        write_weather(folder / "long.zarr", GCM, levels[0], 1461 * count, 4)
+        with closing(WorkerPool(1, Resources())) as pool:
+            runs += pool.map(None, partial(_catalogue, config), [(folder / "long.zarr").url])
+    short, long = runs
+    ratios = {f"{what}_ratio": long[what] / short[what] for what in ("seconds", "gb")}
+    return {**ratios, "short": short, "long": long}
 
-    def map(
-        self, title: str | None, function: Callable[..., Any], items: Sequence[Any]
-    ) -> list[Any]:
-        return [function(item, torch.device("cpu")) for item in items]
 
-    def tasks(
-        self, title: str | None, function: Callable[..., Any], items: Sequence[Any]
-    ) -> list[Any]:
-        return [function(item) for item in items]
+def _catalogue(config: Config, source: str, device: torch.device) -> dict[str, float]:
+    pool = cast(WorkerPool, LocalPool(device=device))
+    stage = catalogue_stage(config, pool, 5, [source])
+    return {"seconds": seconds(lambda: stage.run(pool)), "gb": peak_memory() / _GB}
 
 
 def _measure(plan: Plan, stage: str, device: torch.device) -> dict[str, float]:
-    taken = seconds(lambda: _STAGES[stage](plan, cast(WorkerPool, _Alone())))
+    taken = seconds(
+        lambda: _STAGES[stage](plan, cast(WorkerPool, LocalPool(device=torch.device("cpu"))))
+    )
     return {"seconds": taken, "gb": peak_memory() / _GB}
 
 
@@ -142,6 +159,7 @@ def _bytes(location: Location) -> int:
 PARTS: dict[str, Callable[[Location, bool], dict[str, Any]]] = {
     "shard_memory": shard_memory,
     "ten_times_the_length": ten_times_the_length,
+    "ten_times_the_years": ten_times_the_years,
     "step1_at_paper_size": step1_at_paper_size,
     "step2_at_paper_size": step2_at_paper_size,
 }

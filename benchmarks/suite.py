@@ -4,14 +4,24 @@ import platform
 import tempfile
 import uuid
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
 
 import benchmarks
 import raywx
-from benchmarks import actors, generation, nonlinear, plain_loop, scale, skill, timing, transform
+from benchmarks import (
+    actors,
+    device_work,
+    generation,
+    nonlinear,
+    plain_loop,
+    scale,
+    skill,
+    timing,
+    transform,
+)
 from raywx.cli.demo import demo_config
 from raywx.config.loading import load_config
 from raywx.config.schema import Resources
@@ -24,22 +34,32 @@ from raywx.training.actor import ShardActor
 
 RATIOS = (
     "step1_vs_plain_loop",
+    "torch_step1_vs_plain_loop",
     "step2_vs_plain_loop",
     "time_to_skill_vs_paper",
     "two_actors_vs_one",
     "transform_vs_pyssht",
+    "apply_vs_xsdba",
+    "catalogue_vs_xsdba",
+    "two_catalogue_workers_vs_one",
 )
-PARTS = (*RATIOS, "years_per_core_hour")
+PARTS = (*RATIOS, "years_per_core_hour", "device_work")
 _BUDGET = 300  # optimisation steps for the paper's recipe
 
 
 def benchmark(
-    only: list[str], quick: bool, large: bool, config: str | None, work_dir: str | None
+    only: list[str],
+    skip: list[str],
+    quick: bool,
+    large: bool,
+    config: str | None,
+    work_dir: str | None,
 ) -> dict[str, Any]:
     """Run benchmarks, and return each ratio under its own key, with the rest under `details`.
 
     Args:
         only: The names of the parts to run. If empty, `large` decides.
+        skip: The names of parts to leave out.
         quick: Use tiny sizes, which only show that the parts run.
         large: Measure size and growth in place of speed.
         config: A config file with the data for the time to skill. The default is the demo's.
@@ -47,8 +67,8 @@ def benchmark(
     """
     studies = scale.PARTS | {"nonlinear_bias": nonlinear.nonlinear_bias}
     known = (*PARTS, *studies)
-    if unknown := [name for name in only if name not in known]:
-        raise ConfigError(f"--only {unknown[0]}: no such benchmark; choose from {', '.join(known)}")
+    if unknown := [name for name in (*only, *skip) if name not in known]:
+        raise ConfigError(f"{unknown[0]}: no such benchmark; choose from {', '.join(known)}")
     resources = Resources()
     cluster.connect(2)
     _send_code_to_workers()
@@ -73,22 +93,28 @@ def benchmark(
 
     machine = on_a_shard(_machine, None)
     peak = machine["matrix_peak_gflops"]
+    step1 = cache(lambda: on_a_shard(partial(plain_loop.step1, quick), peak))
+    generating = generation.Generation(scratch / "generation", quick, resources)
     parts: dict[str, Callable[[], dict[str, Any]]] = {
-        "step1_vs_plain_loop": lambda: on_a_shard(partial(plain_loop.step1, quick), peak),
+        "step1_vs_plain_loop": lambda: {k: v for k, v in step1().items() if k != "torch"},
+        "torch_step1_vs_plain_loop": lambda: step1()["torch"],
         "step2_vs_plain_loop": lambda: on_a_shard(partial(plain_loop.step2, quick), peak),
         "time_to_skill_vs_paper": skill_case,
         "two_actors_vs_one": lambda: actors.two_against_one(quick, resources),
         "transform_vs_pyssht": lambda: on_a_shard(transform.transform, quick),
-        "years_per_core_hour": lambda: generation.years_per_core_hour(
-            scratch / "generation", quick, resources
-        ),
+        "apply_vs_xsdba": generating.apply_against_xsdba,
+        "catalogue_vs_xsdba": generating.catalogue_against_xsdba,
+        "two_catalogue_workers_vs_one": generating.two_workers_against_one,
+        "years_per_core_hour": lambda: generating.years_per_core_hour,
+        "device_work": lambda: on_a_shard(partial(device_work.count, quick), generating.config),
     }
     parts |= {name: partial(work, scratch / name, quick) for name, work in studies.items()}
     details = {}
     try:
         for name in only or (scale.PARTS if large else PARTS):
-            log.info("benchmark: %s", name)
-            details[name] = parts[name]()
+            if name not in skip:
+                log.info("benchmark: %s", name)
+                details[name] = parts[name]()
     finally:
         scratch.remove()
     ratios = {name: details[name]["ratio"] for name in RATIOS if name in details}

@@ -2,7 +2,7 @@
 
 import resource
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,13 +20,9 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def side_by_side(
-    baseline: Callable[[], object], ours: Callable[[], object], repeats: int
-) -> tuple[float, float]:
-    """The median seconds of each. Taking turns spreads any drift of the machine over both."""
-    pairs = [(seconds(baseline), seconds(ours)) for _ in range(repeats)]
-    slow, fast = np.median(pairs, axis=0)
-    return float(slow), float(fast)
+def in_turns(works: Sequence[Callable[[], object]], repeats: int) -> list[float]:
+    """The median seconds of each. Taking turns spreads any drift of the machine over all."""
+    return np.median([[seconds(work) for work in works] for _ in range(repeats)], axis=0).tolist()
 
 
 def agreement(what: str, baseline: np.ndarray, ours: np.ndarray, tolerance: float) -> float:

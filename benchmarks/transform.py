@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pyssht
 
-from benchmarks.timing import agreement, side_by_side
+from benchmarks.timing import agreement, in_turns
 from raywx.sphere import harmonics
 from raywx.sphere.frame import WaveletFrame, center_axes, window
 
@@ -32,9 +32,11 @@ def transform(quick: bool, device: object) -> dict[str, Any]:
     expected = np.concatenate([level.ravel() for level in with_pyssht(fields[0], levels)])
     found = np.concatenate([level[0].ravel() for level in frame.analyze(fields, lat, lon)])
     error = agreement("the transform", expected, found, 1e-9)
-    slow, fast = side_by_side(
-        lambda: [with_pyssht(field, levels) for field in fields],
-        lambda: frame.analyze(fields, lat, lon),
+    slow, fast = in_turns(
+        [
+            lambda: [with_pyssht(field, levels) for field in fields],
+            lambda: frame.analyze(fields, lat, lon),
+        ],
         1 if quick else 5,
     )
     return {

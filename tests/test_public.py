@@ -46,6 +46,7 @@ COMMANDS = {
     "check": "CONFIG key=value --deep",
     "apply": "RUN_DIR INPUT OUTPUT --stage --seed --device",
     "status": "RUN_DIR",
+    "selftest": "--device --cluster --quick",
     "risk": """CATALOGUE --exposure --where --out --value-column --damage --damage-coefficient
         --gust-factor --periods""",
     "subsample": "CATALOGUE OUT --years --where --share --indices --seed",

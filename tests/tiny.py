@@ -9,6 +9,8 @@ from unittest import mock
 
 import numpy as np
 
+from raywx.testing.local_pool import LocalPool as PoolHere
+
 ROOT = Path(__file__).resolve().parents[1]
 CONFIG = """\
 run_dir: run
@@ -46,59 +48,6 @@ def config(data, run_dir, *overrides):
     from raywx.config.loading import load_config
 
     return load_config(f"{data}/case.yaml", [f"run_dir={run_dir}", *overrides])
-
-
-class _Method:
-    def __init__(self, function):
-        self.remote = function
-
-
-class _Actor:
-    def __init__(self):
-        from raywx.training.actor import ShardActor
-
-        self.inner = ShardActor()
-        self.inner.start(1, False)
-
-    def __getattr__(self, name):
-        return _Method(getattr(self.inner, name))
-
-
-class PoolHere:
-    """A worker pool whose actors are objects in this process. It spares most tests Ray's start."""
-
-    gpus = 0
-
-    def __init__(self, shards=1, resources=None, *_, **__):
-        self.block_mb = resources.block(0) if resources else 256
-        self.size = shards or 1
-        self._actors = [_Actor() for _ in range(self.size)]
-
-    def actors(self):
-        return self._actors
-
-    def put(self, value):
-        return value
-
-    get = put
-
-    def retry_on_worker_loss(self, work):
-        return work()
-
-    def map(self, title, function, items):
-        return [self._actors[0].inner.work(function, item) for item in items]
-
-    def stream(self, function, items):
-        for item in items:
-            yield item, self._actors[0].inner.work(function, item)
-
-    def tasks(self, title, function, items):
-        return [function(item) for item in items]
-
-    def progressed(self):
-        pass
-
-    close = progressed
 
 
 def run_here(data, run_dir, stage, *overrides, keep_last=True):

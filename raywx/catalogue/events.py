@@ -60,7 +60,7 @@ def decluster(index: np.ndarray, window: int) -> np.ndarray:
 
 
 class EventFinder:
-    """Reduces one realisation of some years. It keeps only the values past the threshold.
+    """Reduces one realisation of some years. It keeps only recent values past the threshold.
 
     Args:
         record: The catalogue, for its event definition and grid.
@@ -82,6 +82,7 @@ class EventFinder:
         self._maxima = np.full((len(years), len(self._threshold)), np.nan, np.float32)
         # For each chunk: the times, points and signed values of its exceedances.
         self._exceedances: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._events: list[Events] = []
 
     def add(self, start: int, field: np.ndarray | Tensor) -> None:
         """Take in the field (point, time) from the time `start` on. Chunks must come in order.
@@ -103,12 +104,29 @@ class EventFinder:
         found = (time[order] + start).astype(np.int32), point[order].astype(np.int32), value[order]
         self._exceedances.append(found)
 
+        # A year's events are final once its overlap has passed, and its exceedances can go.
+        numbers = self._times.numbers
+        overlap = overlap_steps(self._record.definition, self._times.step)
+        last = numbers[start + signed.shape[1] - 1] - overlap
+        if due := [y for y in self._years[len(self._events) :] if numbers[y.stop - 1] <= last]:
+            self._find_events(due)
+            ((time, point, value),) = self._exceedances
+            first = np.searchsorted(
+                time, np.searchsorted(numbers, numbers[due[-1].stop - 1] - overlap)
+            )
+            self._exceedances = [(time[first:], point[first:], value[first:])]
+
     def annual_maxima(self) -> np.ndarray:
         """(year, point), with NaN at the points that have no threshold."""
         return np.where(np.isnan(self._threshold), np.nan, self._sign * self._maxima)
 
     def events(self) -> list[Events]:
         """Each year's events, without ids. An event belongs to the year in which it peaks."""
+        if rest := self._years[len(self._events) :]:
+            self._find_events(rest)
+        return self._events
+
+    def _find_events(self, years: Sequence[Year]) -> None:
         time, point, value = map(np.concatenate, zip(*self._exceedances, strict=True))
         self._exceedances = [(time, point, value)]
         # On this axis a gap takes up its true length, and is calm.
@@ -119,8 +137,7 @@ class EventFinder:
         window = window_steps(definition, self._times.step)
         peaks, length = decluster(index, window), 1 if definition.summed else window
 
-        found = []
-        for year in self._years:
+        for year in years:
             own = peaks[(steps[year.start] <= peaks) & (peaks <= steps[year.stop - 1])]
             openings = own - length // 2
             starts, stops = np.searchsorted(step, [openings, openings + length])
@@ -129,8 +146,7 @@ class EventFinder:
             stormy_steps = [int((index[max(i, 0) : i + window] > 0).sum()) for i in openings]
             if definition.summed:
                 stormy_steps = [window] * len(own)
-            found.append(self._describe(own, stormy_steps, event, point[rows], value[rows]))
-        return found
+            self._events.append(self._describe(own, stormy_steps, event, point[rows], value[rows]))
 
     def _index_terms(self, point: np.ndarray, value: np.ndarray) -> np.ndarray:
         reference = self._reference

@@ -9,8 +9,10 @@ import typer
 import raywx
 from raywx.cli.export import export
 from raywx.cli.risk import risk
+from raywx.cli.selftest import selftest
 from raywx.cli.stages import STAGES, demo_config, file_config, run_stage
 from raywx.cli.subsample import subsample
+from raywx.execution.allocator import keep_freed_memory
 from raywx.progress import log
 
 app = typer.Typer(
@@ -122,7 +124,7 @@ def _stage_command(stage: str) -> Callable[..., None]:
 
 for _name, _help in STAGES.items():
     app.command(_name, help=_help)(_stage_command(_name))
-for _command in (risk, subsample, export):
+for _command in (risk, subsample, export, selftest):
     app.command()(_command)
 
 
@@ -149,6 +151,7 @@ def apply(
 ) -> None:
     """Apply a trained run to a new GCM run, without Ray. The same command resumes a Zarr."""
     _refuse_extra_paths(context)
+    keep_freed_memory()
     raywx.load(run_dir, device=device).apply(source, output, stage=stage.value, seed=seed)
     if seed is None and stage is Stage.full:
         log.info("used the run's seed; GCM runs of the same dates each need a --seed of their own")

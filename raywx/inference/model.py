@@ -39,7 +39,8 @@ def load(run_dir: Path, *, device: str | None = None) -> "Model":
     return Model(run_dir, device=device)
 
 
-def _usable(name: str | None) -> torch.device:
+def usable_device(name: str | None) -> torch.device:
+    """The device of this name, or by default any GPU. Raises ConfigError if it does not work."""
     name = name or ("cuda" if torch.cuda.is_available() else "cpu")
     try:
         return torch.ones(1, device=name).device
@@ -66,7 +67,7 @@ class Model:
         # A superseded model.json names its parts from the run folder that it was moved out of.
         moved = self._run.parent.name == PREVIOUS and not (self._run / "run.json").exists()
         root = self._run.parent.parent if moved else self._run
-        self._predictor = Predictor(root, self._manifest, _usable(device))
+        self._predictor = Predictor(root, self._manifest, usable_device(device))
 
     def __repr__(self) -> str:
         m = self._manifest

@@ -58,13 +58,14 @@ def open_plan(config: Config) -> Plan:
         return Plan.from_config(config, pool)
 
 
-def run(config: Config, command: str) -> str:
+def run(config: Config, command: str, given_pool: WorkerPool | None = None) -> str:
     """Run the stages up to `command`, skipping those that are finished.
 
     Args:
         config: The run's config.
         command: A stage of ORDER, "run" for every stage that the config has data for, or
             "catalogue", which follows Step 2.
+        given_pool: Workers to use in place of new ones.
 
     Returns:
         The text to print: the scores' summary, or which stage is done.
@@ -72,12 +73,13 @@ def run(config: Config, command: str) -> str:
     Raises:
         RaywxError: If the config, an input, the run folder or the cluster cannot be used.
     """
-    plan = open_plan(config)
+    plan = Plan.from_config(config) if given_pool else open_plan(config)
     last = _last_stage(plan, command)
     catalogue = CatalogueStage.from_plan(plan) if command == "catalogue" else None
     stages, folder = ORDER[: ORDER.index(last) + 1], RunFolder(plan.root)
     refuse_too_large(plan, [need for need in needs(plan) if need.stage in stages])
-    with working_on(plan, command) as pool:
+    with working_on(plan, command) as new_pool:
+        pool = given_pool or new_pool
         keys = {name: plan.keys[name] for name in RESULTS}
         folder.adopt(keys, _parts(plan), dump_config(plan.config))
         prepare(plan, pool, tests=last not in ("step1", "step2"))

@@ -1,16 +1,23 @@
-"""Whole runs on synthetic weather, for the benchmarks that need files."""
+"""Whole runs on synthetic weather, for the self-test and the benchmarks."""
 
 from typing import Any
 
-from raywx.config.loading import build_config
+import torch
+
+from raywx.config.loading import build_config, with_values
 from raywx.config.schema import Config
+from raywx.execution.pool import WorkerPool
 from raywx.inference import parts
 from raywx.models.network_spec import NetworkSpec
+from raywx.pipeline.calibrate import calibrate
+from raywx.pipeline.catalogue.stage import CatalogueStage
 from raywx.pipeline.plan import Plan
 from raywx.pipeline.run import run
 from raywx.store.history import History, WeightFile
 from raywx.store.storage import Location
 from raywx.testing.synthetic import GCM, TRUTH, Climate, write_weather
+
+STEPS_IN_A_YEAR = 2920  # 3-hourly, as in the paper
 
 
 def synthetic_case(
@@ -48,19 +55,49 @@ def synthetic_case(
     return build_config(values, overrides, name="the benchmark", base=folder.url)
 
 
-def fit_with_networks(config: Config) -> None:
-    """Fit both steps, and give every level networks: dropping any would overstate the speed."""
-    run(config, "step2")
-    plan, variables = Plan.from_config(config), len(config.variables)
+def generation_case(folder: Location, quick: bool, preset: str = "default") -> Config:
+    """A 3-hourly year to generate, at level 8 unless `quick`, and just enough data to train on."""
+    steps = {"train": 256, "test": STEPS_IN_A_YEAR, "reference": 192, "truth": 0}
+    # With no steps at all, Step 2 would not be generative.
+    overrides = ["step1.steps=0", f"step2.steps={int(preset == 'default')}", f"preset={preset}"]
+    return synthetic_case(folder, (3, 4) if quick else (5, 8), steps, overrides, hours=3)
+
+
+def catalogue_stage(
+    config: Config, pool: WorkerPool, realisations: int, sources: list[str] | None = None
+) -> CatalogueStage:
+    """A trained run's catalogue, in an empty folder and ready for `CatalogueStage.run`."""
+    out = Location.from_path(config.run_dir).parent / "catalogue"
+    out.remove()
+    values = {"realisations": realisations, "out": out.url, "gcm": sources or []}
+    config = with_values(config, {f"catalogue.{key}": value for key, value in values.items()})
+    stage = CatalogueStage.from_plan(Plan.from_config(config))
+    calibrate(stage.plan, pool, "debiased")
+    calibrate(stage.plan, pool, "full")
+    return stage
+
+
+def fit_with_networks(config: Config, pool: WorkerPool | None = None) -> None:
+    """Fit both steps, and give every level random networks that change its values a little.
+
+    A level whose training does not help has no networks, and that would overstate the speed.
+    """
+    run(config, "step2", pool)
+    plan, variables, step2 = Plan.from_config(config), len(config.variables), config.step2
     specs: dict[Location, NetworkSpec] = {
         plan.folder("step1"): parts.debias_spec(plan.layout, variables, config.step1)
     }
     for level in plan.layout.fine_levels:
-        folder = parts.level_folder(plan.folder("step2"), level)
-        specs[folder] = parts.downscale_spec(plan.layout, variables, config.step2, level)
+        specs[parts.level_folder(plan.folder("step2"), level)] = (
+            parts.generator_spec(plan.layout, config.variables, step2, level)
+            if step2.generative
+            else parts.downscale_spec(plan.layout, variables, step2, level)
+        )
+    generator = torch.Generator().manual_seed(0)
     for folder, spec in specs.items():
         groups = spec.group_range(slice(0, len(spec.centers)))
         weights = spec.network.initial(spec.seeds(groups, 0))
+        weights["head.weight"].normal_(0, 0.02, generator=generator)
         piece = WeightFile("all.safetensors", groups.start, groups.stop)
         (folder / "networks" / piece.file).write_arrays({n: w.numpy() for n, w in weights.items()})
         History("benchmark", 0, best_step=1, finished=True, pieces=[piece]).write(
