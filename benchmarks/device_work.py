@@ -33,10 +33,9 @@ from raywx.training.tasks import TrainingTask
 
 META = torch.device("meta")
 _REALISATIONS = 10
-_aten = torch.ops.aten
-_PRODUCTS = (_aten.mm, _aten.bmm, _aten.addmm, _aten.baddbmm, _aten.baddbmm_)
+_PRODUCTS = ("mm", "bmm", "addmm", "baddbmm", "baddbmm_")
 # These read only as much of their first argument as they return.
-_GATHERS = (_aten.index, _aten.index_select, _aten.gather)
+_GATHERS = ("index", "index_select", "gather")
 
 
 class DeviceWork(TorchDispatchMode):
@@ -55,7 +54,7 @@ class DeviceWork(TorchDispatchMode):
     def __torch_dispatch__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        kwargs, kind = kwargs or {}, function.overloadpacket
+        kwargs, kind = kwargs or {}, function.overloadpacket.__name__
         inputs = _tensors([args, {k: v for k, v in kwargs.items() if k != "out"}])
         on_device = any(tensor.is_meta for tensor in inputs)
         if on_device and (fetched := self._fetched(kind, args, kwargs)) is not None:
@@ -63,14 +62,14 @@ class DeviceWork(TorchDispatchMode):
             return fetched
         result = function(*args, **kwargs)
         results = _tensors(result)
-        if function.is_view or "empty" in function.name() or kind is _aten._unsafe_view:
+        if function.is_view or "empty" in kind or kind == "_unsafe_view":
             return result
         if not any(tensor.is_meta for tensor in results):
             self.counts["host_bytes"] += _bytes(results)
-        elif kind in (_aten._to_copy, _aten.copy_) and inputs[-1].is_cpu:
+        elif kind in ("_to_copy", "copy_") and inputs[-1].is_cpu:
             self.counts["uploaded_bytes"] += _bytes(inputs[-1:])
         else:
-            if kind in _GATHERS or kind is _aten.copy_:
+            if kind in _GATHERS or kind == "copy_":
                 inputs = inputs[1:] + results * (kind in _GATHERS)
             self.counts["launches"] += 1
             self.counts["device_bytes"] += _bytes(inputs + results)
@@ -78,19 +77,19 @@ class DeviceWork(TorchDispatchMode):
                 self.counts["flops"] += 2 * results[0].numel() * args[-1].shape[-2]
         return result
 
-    def _fetched(self, kind: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    def _fetched(self, kind: str, args: Any, kwargs: dict[str, Any]) -> Any:
         """A stand-in for a result that the host must wait for, or None if it need not wait."""
         first = args[0]
-        if kind is _aten._to_copy and kwargs.get("device", META) != META:
+        if kind == "_to_copy" and kwargs.get("device", META) != META:
             self.counts["downloaded_bytes"] += first.nbytes
             return torch.ones(first.shape, dtype=kwargs.get("dtype") or first.dtype)
-        if kind is _aten._local_scalar_dense:
+        if kind == "_local_scalar_dense":
             return 0
-        if kind is _aten.nonzero:
+        if kind == "nonzero":
             return torch.empty(0, first.ndim, dtype=torch.int64, device=META)
-        if kind is _aten.index and any(t.dtype == torch.bool for t in _tensors(args[1])):
+        if kind == "index" and any(t.dtype == torch.bool for t in _tensors(args[1])):
             every = [t if t is None else torch.ones(t.shape, dtype=t.dtype) for t in args[1]]
-            return kind(first, every)
+            return first[tuple(slice(None) if mask is None else mask for mask in every)]
         return None
 
 

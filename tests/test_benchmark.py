@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,9 +11,11 @@ import torch
 
 import benchmarks
 import raywx
-from benchmarks import generation, plain_loop, scale, skill, suite, transform
+from benchmarks import device_work, generation, plain_loop, scale, skill, suite, transform
 from benchmarks.timing import agreement, peak_memory
+from raywx.config.schema import Resources
 from raywx.errors import RaywxError
+from raywx.models.downscale.generator import Generator
 from raywx.store.storage import Location
 from tests.tiny import ROOT, PoolHere, config
 
@@ -27,7 +30,11 @@ def test_a_ratio_is_refused_if_the_two_sides_disagree():
 @pytest.mark.slow
 @pytest.mark.parametrize("step", [plain_loop.step1, plain_loop.step2])
 def test_a_shard_and_the_plain_loop_find_the_same_gradient(step):
-    assert step(True, 1.0, torch.device("cpu"))["gradient_difference"] < 1e-3
+    found = step(True, 1.0, torch.device("cpu"))
+    assert found["gradient_difference"] < 1e-3
+    if step is plain_loop.step1:
+        assert found["torch"]["backend"] == "torch"
+        assert found["torch"]["gradient_difference"] < 1e-3
 
 
 @pytest.mark.slow
@@ -51,12 +58,62 @@ def test_the_size_benchmarks_run_and_give_every_level_networks(tmp_path, monkeyp
     assert predictor.manifest.step_seconds == 3 * 3600
 
 
+@pytest.fixture(scope="module")
+def generating(tmp_path_factory):
+    folder = Location.from_path(tmp_path_factory.mktemp("generation"))
+    with (
+        mock.patch("raywx.pipeline.run.WorkerPool", PoolHere),
+        mock.patch("benchmarks.generation.WorkerPool", PoolHere),
+    ):
+        yield generation.Generation(folder, True, Resources())
+
+
+@pytest.mark.slow
+def test_catalogues_are_timed_with_the_generative_model_and_rated_by_the_core(
+    generating, monkeypatch
+):
+    monkeypatch.setattr("benchmarks.generation.seconds", lambda work: work() or 36.0)
+    monkeypatch.setitem(vars(generating), "years_per_core_hour", {"xsdba_eqm": 500})
+    found = generating.catalogue_against_xsdba()
+    assert (found["years"], found["ratio"], found["with_1_realisation"]["ratio"]) == (10, 2, 0.2)
+    assert found["events_a_year"] > 0
+    assert generating.two_workers_against_one()["ratio"] == 2
+    downscaler = raywx.load(generating.config.run_dir)._predictor.downscaler
+    assert isinstance(downscaler, Generator)
+    assert downscaler.networks[4].weights["head.weight"].any()
+
+
+@pytest.mark.slow
+def test_a_catalogue_year_waits_for_the_device_only_to_read_and_to_reduce(generating):
+    found = device_work.catalogue_year(generating.config, 2)
+    fields = 4 * 2920 * raywx.load(generating.config.run_dir)._manifest.points
+    assert found["device_bytes"] > 100 * fields
+    assert found["waits"] < 30
+    assert found["host_bytes"] < 4 * fields
+
+
+def test_the_count_of_a_devices_work():
+    def work():
+        x = torch.ones(4, 8).to("meta")
+        return (x @ x.T).add_(1)[0].cpu()
+
+    assert device_work.counted(work) == {
+        "launches": 2,
+        "waits": 1,
+        "flops": 2 * 4 * 4 * 8,
+        "device_bytes": 4 * (32 + 32 + 16) + 4 * (16 + 16),
+        "uploaded_bytes": 4 * 32,
+        "downloaded_bytes": 4 * 4,
+        "host_bytes": 4 * 32,
+    }
+
+
 @pytest.mark.slow
 def test_workers_need_no_copy_of_the_benchmarks(monkeypatch):
     from ray import cloudpickle
 
     work = [suite._machine, plain_loop.step1, plain_loop.step2, transform.transform]
-    work += [generation._measure, scale._measure, peak_memory]
+    work += [generation._measure, scale._measure, scale._catalogue, device_work.count, peak_memory]
     suite._send_code_to_workers()
     try:
         sent = cloudpickle.dumps(work)

@@ -70,6 +70,14 @@ def test_the_interpolated_shift_is_flat_beyond_the_knots_and_keeps_a_nan(backend
     )
 
 
+@pytest.mark.parametrize("steps", LENGTHS)
+def test_weighted_sums_of_a_tables_rows(steps, backend):
+    table, weights = random(9, steps + 1)[:, 1:], random(2, 3, 4)
+    rows = torch.tensor([[0, 8, 8, 3], [1, 2, 7, 0]])
+    expected = np.einsum("nok,nkt->not", weights, table[rows])
+    np.testing.assert_allclose(operations.weighted_sums(table, rows, weights), expected, atol=1e-5)
+
+
 def test_normals_are_normal_and_independent():
     values = operations.normals((1, 2), 400, np.arange(-500, 500), CPU).numpy().astype(float)
     assert scipy.stats.kstest(values.ravel(), "norm").pvalue > 0.01

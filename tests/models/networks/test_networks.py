@@ -213,6 +213,18 @@ def test_nan_reaches_its_own_future_and_nothing_else(backend, name):
     assert all(value[[0, 2]].isfinite().all() for value in gradients.values())
 
 
+@pytest.mark.parametrize("name", ODD)
+@pytest.mark.parametrize("kept", [3, 40])
+def test_windows_may_be_views_of_one_long_series(name, kept, backend):
+    network = NETWORKS[name]()
+    weights, inputs, gradient = random_case(network, kept=kept)
+    views = replace(inputs, series=inputs.series.mT.contiguous().mT)
+    expected = run(network, weights, inputs, gradient, PLENTY)
+    torch.testing.assert_close(
+        run(network, weights, views, gradient, PLENTY), expected, rtol=1e-4, atol=1e-4
+    )
+
+
 class Recorder(TorchDispatchMode):
     """Counts torch operations, and notes the largest tensor that any of them makes."""
 

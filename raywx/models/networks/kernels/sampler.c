@@ -66,9 +66,10 @@ static __attribute__((noinline)) void run_layer(const Layer *l, Index pitch, Ind
 static void fold_constants(Layer *l, float *bias, const float *constants, Index count) {
     for (Index o = 0; o < l->outputs; o++) {
         bias[o] = l->bias[o];
-        for (Index tap = 0; tap < l->taps; tap++)
-            for (Index i = 0; i < count; i++)
-                bias[o] += constants[i] * l->weight[tap * l->tap_stride + (l->depth + i) * l->outputs + o];
+        for (Index tap = 0; tap < l->taps; tap++) {
+            const float *weight = l->weight + tap * l->tap_stride + l->depth * l->outputs + o;
+            for (Index i = 0; i < count; i++) bias[o] += constants[i] * weight[i * l->outputs];
+        }
     }
     l->bias = bias;
 }
@@ -124,7 +125,8 @@ int sample(Index first, Index end, const Settings *s, const Series *weights, con
            const Series *constants, const Series *table, const Series *out) {
     const Index variables = out->rows, cone = rows->times - CROSS * variables, width = s->width;
     const Index kept = padded(1 << (s->blocks - 1)), pitch = kept + PANEL;
-    const Index count_of_layers = 2 * s->blocks + 2, read_again = cone + (2 * s->blocks - 1) * width;
+    const Index count_of_layers = 2 * s->blocks + 2;
+    const Index read_again = cone + (2 * s->blocks - 1) * width; /* the rows that have taps */
     const size_t bytes = (read_again + width + TERMS * variables) * pitch * sizeof(float);
     float *memory = aligned_alloc(64, (bytes + 63) / 64 * 64), biases[2][width];
     if (!memory) return 0;
@@ -136,25 +138,32 @@ int sample(Index first, Index end, const Settings *s, const Series *weights, con
         find_layers(s, row_of(weights, center, 0), cone, cone + constants->times,
                     TERMS * variables, x, pitch, layers);
         for (int i = 0; i < 2; i++)
-            fold_constants(layers + 2 * i, biases[i], row_of(constants, center, 0), constants->times);
+            fold_constants(layers + 2 * i, biases[i], row_of(constants, center, 0),
+                           constants->times);
         for (Index time = 0, count; time < table->times; time += count) {
             count = smaller((time < s->burn_in ? s->burn_in : table->times) - time, PANEL);
             for (Index i = 0; i < cone; i++) {
                 const float *source = row_of(table, 0, row[i]) + time;
                 UNROLLED for (Index j = 0; j < PANEL; j += LANES)
                     if (j < count)
-                        AT(x + i * pitch + j) = clamp(load_part(source + j, count - j), -s->limit, s->limit);
+                        AT(x + i * pitch + j) =
+                            clamp(load_part(source + j, count - j), -s->limit, s->limit);
             }
-            for (Index v = 0; v < variables; v++) prefetch_panel(out, center, v, time - s->burn_in);
+            for (Index v = 0; v < variables && time >= s->burn_in; v++)
+                prefetch_panel(out, center, v, time - s->burn_in);
+            const int last = time + count == table->times;
+            const int32_t *next = last && center + 1 < end ? row + rows->item_stride : row;
             for (Index i = 0; i < count_of_layers; i++) {
+                /* The next panel comes from memory bit by bit, while this one is computed. */
                 for (Index k = i; k < rows->times; k += count_of_layers)
-                    prefetch_panel(table, 0, row[k], time + count + LANES - 1);
+                    prefetch_panel(table, 0, next[k], last ? 0 : time + count + LANES - 1);
                 run_layer(layers + i, pitch, count);
             }
             for (Index v = 0; v < variables && time >= s->burn_in; v++) {
                 const float *noise[CROSS];
+                const Index now = time - s->lookahead;
                 for (int k = 0; k < CROSS; k++)
-                    noise[k] = row_of(table, 0, row[cone + k * variables + v]) + time - s->lookahead;
+                    noise[k] = row_of(table, 0, row[cone + k * variables + v]) + now;
                 shape(layers[count_of_layers - 1].y + v * pitch, variables * pitch, noise,
                       row_of(out, center, v) + time - s->burn_in, count);
             }

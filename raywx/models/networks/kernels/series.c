@@ -43,6 +43,8 @@ INLINE void product_panel(const Series *matrix, const Series *values, const Seri
             prefetch_panel(values, next_item, fetched, next_time);
         for (Index i = row; i < row + height; i++) {
             prefetch_panel(out, next_item, i, next_time);
+            if (next_item > item && matrix->item_stride)
+                prefetch(row_of(matrix, next_item, i), depth);
             if (onto && onto->values != out->values) prefetch_panel(onto, next_item, i, next_time);
         }
         if (height == 1) product_block(matrix, packed, onto, out, item, row, time, 1, count);

@@ -261,7 +261,8 @@ static void run_blocks(const Worker *worker, const Tile *tile, Index window, con
 
 static void forward_tile(const Worker *worker, const Tile *tile) {
     const Job *job = worker->job;
-    gather(job, tile->first, tile->count, tile->activations, input_floats(job), padded(job->inputs));
+    gather(job, tile->first, tile->count, tile->activations, input_floats(job),
+           padded(job->inputs));
     for (Index w = 0; w < tile->count; w++) {
         run_blocks(worker, tile, w, tile->activations + w * input_floats(job));
         head_forward(worker, tile->first + w, block_of(job, tile, w, blocks_of(job) - 1).result,
