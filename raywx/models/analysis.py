@@ -30,7 +30,7 @@ class DeviceAnalysis:
 
     def __init__(self, layout: Layout, band_limit: int, device: torch.device) -> None:
         self._limit, self._device = band_limit, device
-        self._projections: dict[tuple[Grid, bool], tuple[Tensor, Tensor]] = {}
+        self._projections: dict[tuple[Grid, bool], list[Tensor]] = {}
         # A node's impulse holds every order, so it gives one column of each order's matrix.
         impulses = np.eye(band_limit, dtype=complex)[..., None].repeat(band_limit, -1)
         self._scalar = self._by_order(harmonics.from_projection(impulses).real.T)
@@ -58,11 +58,8 @@ class DeviceAnalysis:
     def project(self, fields: np.ndarray, grid: Grid, wind: bool) -> Tensor:
         """Project fields (time, lat, lon). `wind` marks a component of a vector."""
         if (grid, wind) not in self._projections:
-            zonal, meridional = harmonics.projection_matrices(grid, self._limit, wind)
-            self._projections[grid, wind] = (
-                upload(zonal, self._device),
-                upload(meridional, self._device),
-            )
+            matrices = harmonics.projection_matrices(grid, self._limit, wind)
+            self._projections[grid, wind] = [upload(matrix, self._device) for matrix in matrices]
         zonal, meridional = self._projections[grid, wind]
         waves = zonal @ upload(fields, self._device).transpose(0, 1).double().mT
         return _each_order(meridional, waves.unflatten(1, (-1, 2)).transpose(0, 1))

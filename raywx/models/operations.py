@@ -194,7 +194,7 @@ def run_kernel(
     if not (suitable and _dense_in_time(given[-1]) and (library := load_kernel(file))):
         return False
     dense = [t if t is None or _dense_in_time(t) else t.contiguous() for t in tensors]
-    arguments = [ctypes.byref(settings)] if settings else []
+    arguments: list[object] = [ctypes.byref(settings)] if settings else []
     arguments += [
         None if t is None else ctypes.byref(_Series(t.data_ptr(), *t.shape[1:], *t.stride()[:2]))
         for t in dense

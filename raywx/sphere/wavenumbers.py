@@ -33,14 +33,11 @@ def fewer_wavenumbers(
     weighted = [wave * size for wave, size in zip(waves, sizes, strict=True)]
     weighted = [w / (np.linalg.norm(w) + 1e-300) for w in weighted]
     # Pivoting ranks the waves by what each adds to those before it.
-    ranking = scipy.linalg.qr(np.concatenate(weighted), mode="r", pivoting=True)[1]
-    # The stacked series share their coefficients there, and so need more waves than each alone.
-    for candidate in (scipy.linalg.qr(w, mode="r", pivoting=True)[1] for w in weighted):
-        ranking = min(ranking, candidate, key=lambda order: _needed(weighted, order))
+    ranking = scipy.linalg.qr(weighted[0], mode="r", pivoting=True)[1]
     chosen = np.sort(ranking[: _needed(weighted, ranking)])
     refitted = []
     for kernel, wave, size in zip(kernels, waves, sizes, strict=True):
-        # A slight penalty keeps the coefficients small, so that rounding is not magnified.
+        # The cut-off keeps the coefficients small, so that rounding is not magnified.
         mixing = np.linalg.lstsq(wave[:, chosen], wave * size, rcond=_TOLERANCE / 100)[0]
         mixing = np.divide(mixing, size, out=np.zeros_like(mixing), where=size > 0)
         refitted.append(np.tensordot(mixing, kernel, 1).astype(np.float32))
@@ -54,7 +51,7 @@ def _needed(weighted: list[np.ndarray], ranking: np.ndarray) -> int:
         ranked = matrix[:, ranking]
         used = np.flatnonzero(ranked.any(0))  # the sine of wavenumber 0 spans nothing
         if len(used):
-            rows = (np.linalg.qr(ranked[:, used], mode="r") ** 2).sum(1)
+            rows = (scipy.linalg.qr(ranked[:, used], mode="r")[0] ** 2).sum(1)
             left = np.cumsum(rows[::-1])[::-1]
             count = max(count, int(used[np.count_nonzero(left > _TOLERANCE**2) - 1]) + 1)
     return count

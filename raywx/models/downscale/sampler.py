@@ -49,7 +49,7 @@ class LevelSampler:
         self._guide_scale = upload(linear.guides.scale, device)
         self._mean, self._scale = upload(units.mean, device), upload(units.scale, device)
         self._noise_scale = upload(linear.noise.by_center * units.scale, device)
-        self._weights = weights and {name: upload(w, device) for name, w in weights.items()}
+        self._weights = {name: upload(w, device) for name, w in (weights or {}).items()}
         centers, count = len(spec.patch), spec.variables
         self._centers = upload(spec.centers - spec.first, device)
         self._static = upload(spec.static, device)
@@ -131,7 +131,6 @@ class LevelSampler:
 
     def _shaped(self, table: Tensor, window: int, expectation: bool) -> Tensor:
         """The networks' outputs (center with a network, variable, time). It clips the table."""
-        assert self._weights
         network, parts = self._spec.network, []
         arguments = network, self._weights, table, self._rows, self._static
         if not expectation and (samples := compiled_sample(*arguments)) is not None:
