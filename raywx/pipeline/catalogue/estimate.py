@@ -11,7 +11,9 @@ from raywx.store.headers import HeaderCache
 # Seconds of one CPU core for one value at one time step: to read a value of the GCM's grid, to
 # correct a coarse center, to draw a fine one, and to finish a grid point. docs/performance.md
 # compares the result with a measured time.
-_READ, _COARSE, _FINE, _POINT = 2e-8, 1e-7, 6e-7, 1e-7
+_READ, _COARSE, _FINE, _POINT = 2e-8, 7e-8, 5.5e-8, 1e-8
+# The last two for the regression modes of Step 2, and for a calibration to cells.
+_REGRESSION_FINE, _CELL_POINT = 4e-7, 1e-7
 # Measured on the test bed: the share of the exceedances that are some footprint's value, the
 # events in each window's length of time, and the stored bytes of a value and of an event.
 _FOOTPRINT_SHARE, _EVENTS_A_WINDOW, _VALUE_BYTES, _EVENT_BYTES = 0.29, 0.38, 3.6, 22
@@ -30,7 +32,9 @@ def describe_catalogue(stage: CatalogueStage) -> list[str]:
     rows, variables = years * settings.realisations, len(manifest.variables)
     coarse, points = len(manifest.layout.coarse), manifest.points * len(manifest.outputs)
     each_step = variables * (_READ * grid_values + _COARSE * coarse * years)
-    each_step += rows * (_FINE * variables * (len(manifest.layout) - coarse) + _POINT * points)
+    fine = _FINE if manifest.step2.generative else _REGRESSION_FINE
+    point = _CELL_POINT if manifest.to_cells else _POINT
+    each_step += rows * (fine * variables * (len(manifest.layout) - coarse) + point * points)
     footprints = _FOOTPRINT_SHARE * (1 - settings.quantile) * job.steps_a_year * manifest.points
     windows = job.steps_a_year * manifest.step_seconds / (3600 * settings.window_hours)
     each_year = _VALUE_BYTES * footprints + _EVENT_BYTES * _EVENTS_A_WINDOW * windows
