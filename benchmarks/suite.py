@@ -43,7 +43,7 @@ RATIOS = (
     "catalogue_vs_xsdba",
     "two_catalogue_workers_vs_one",
 )
-PARTS = (*RATIOS, "years_per_core_hour", "device_work")
+PARTS = (*RATIOS, "years_per_core_hour")
 _BUDGET = 300  # optimisation steps for the paper's recipe
 
 
@@ -66,7 +66,7 @@ def benchmark(
         work_dir: Scratch space that every node can reach. The default is the temporary folder.
     """
     studies = scale.PARTS | {"nonlinear_bias": nonlinear.nonlinear_bias}
-    known = (*PARTS, *studies)
+    known = (*PARTS, *studies, "device_work")
     if unknown := [name for name in (*only, *skip) if name not in known]:
         raise ConfigError(f"{unknown[0]}: no such benchmark; choose from {', '.join(known)}")
     resources = Resources()
