@@ -80,7 +80,8 @@ class Predictor:
 
     @cached_property
     def _linear_correction(self) -> LinearCorrection:
-        return parts.read_fitted(LinearCorrection, self._folder("step1"), "start")
+        stored = parts.read_fitted(LinearCorrection, self._folder("step1"), "start")
+        return on_device(stored, self.device)
 
     @cached_property
     def _networks(self) -> Networks | None:
@@ -137,21 +138,18 @@ class Predictor:
         ends = times.seconds[[low, high - 1]] + np.array([-half_width, half_width + 1]) * times.step
         begin, end = map(int, np.searchsorted(times.seconds, ends))
 
-        raw = download(read(begin, end))
-        z, trend = self._linear_correction.standardise(
+        raw = upload(read(begin, end), self.device)
+        z, trend = self._linear_correction.standardise_tensor(
             raw, times[begin:end], half_width, slice(low - begin, high - begin)
         )
         if networks := self._networks:
-            all_centers = np.arange(len(z))
-            # The residual connection, as in training.
-            z[networks.spec.centers] += networks.increments(
-                z, all_centers, times[low:high], self.device
-            )
+            networks.add_to(z, times[low:high])  # the residual connection, as in training
         inner, kept = slice(first - low, last - low), times[first:last]
-        debiased = self._linear_correction.restore(z[..., inner], kept)
+        debiased = self._linear_correction.restore_tensor(z[..., inner], kept)
         keep = slice(start - first, stop - first)
-        arrays = raw[..., first - begin : last - begin], debiased, trend[..., inner]
-        return Stretch(kept, keep, *(upload(array, self.device) for array in arrays))
+        return Stretch(
+            kept, keep, raw[..., first - begin : last - begin], debiased, trend[..., inner]
+        )
 
     def fine_levels(self, stretch: Stretch, keys: Sequence[Key]) -> Iterator[dict[int, Tensor]]:
         """Apply Step 2. For each noise key, yield each fine level's (center, variable, time)."""

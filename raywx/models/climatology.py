@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from raywx.data.times import TimeAxis
-from raywx.models.operations import product, upload
+from raywx.models.operations import CPU, block_values, product, upload
 
 _DIURNAL_HARMONICS = 2
 _TINY = 1e-30
@@ -145,6 +145,13 @@ def trend_half_width(trend_days: float, step: int) -> int:
 def trend(
     anomalies: np.ndarray, times: TimeAxis, half_width: int, keep: slice = slice(None)
 ) -> np.ndarray:
+    """`running_mean` of a NumPy array."""
+    return running_mean(upload(anomalies, CPU), times, half_width, keep).numpy()
+
+
+def running_mean(
+    anomalies: Tensor, times: TimeAxis, half_width: int, keep: slice = slice(None)
+) -> Tensor:
     """Return the running mean of (..., time) over `half_width` steps to each side, at `keep`.
 
     At the end of a record the mean is one-sided. In a record shorter than `half_width` it fades to
@@ -152,10 +159,16 @@ def trend(
     """
     numbers = times.numbers
     if not half_width:
-        return np.zeros_like(anomalies[..., keep])
+        return torch.zeros_like(anomalies[..., keep])
     low = np.searchsorted(numbers, numbers[keep] - half_width)
     high = np.searchsorted(numbers, numbers[keep] + half_width, side="right")
-    total = np.zeros((*anomalies.shape[:-1], len(numbers) + 1))
-    np.cumsum(anomalies, axis=-1, dtype=np.float64, out=total[..., 1:])
-    sums = (total.take(high, axis=-1) - total.take(low, axis=-1)).astype(np.float32)
-    return sums / np.maximum(high - low, half_width).astype(np.float32)
+    count = np.maximum(high - low, half_width).astype(np.float32)
+    starts, stops, divisor = (upload(array, anomalies.device) for array in (low, high, count))
+    flat = anomalies.reshape(-1, len(numbers))
+    result = flat.new_empty(len(flat), len(low), dtype=torch.float32)
+    block = max(block_values(flat.device) // (8 * len(numbers)), 1)
+    for series, out in zip(flat.split(block), result.split(block), strict=True):
+        total = torch.nn.functional.pad(series, (1, 0)).cumsum(1, dtype=torch.float64)
+        ends = (total.gather(1, index.expand(len(series), -1)) for index in (stops, starts))
+        out.copy_(torch.sub(*ends)).div_(divisor)
+    return result.view(*anomalies.shape[:-1], -1)

@@ -17,6 +17,7 @@ from raywx.models.networks.compiler import load_kernel
 from raywx.models.networks.memory import aligned
 
 Array = np.ndarray | Tensor
+CPU = torch.device("cpu")
 _LINE = 16  # floats in a cache line
 # The values that a block of work should hold: a CPU's cache, or enough to keep a GPU busy.
 _CPU_BLOCK, _GPU_BLOCK = 2**21, 2**26

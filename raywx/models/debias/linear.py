@@ -14,11 +14,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
-import torch
+from torch import Tensor
 
 from raywx.data.split import HANN, SEGMENT
 from raywx.data.times import TimeAxis
-from raywx.models.climatology import Climatology, design, fit_log_scale, fit_mean, trend
+from raywx.models.climatology import Climatology, design, fit_log_scale, fit_mean, running_mean
+from raywx.models.filters import filter_in_time
+from raywx.models.operations import CPU, upload
 
 FILTER_HALF_WIDTH = SEGMENT // 2  # the steps to each side that a filter reads
 # Where the GCM has almost no power, a larger gain would only amplify rounding noise.
@@ -106,12 +108,24 @@ class LinearCorrection:
         self, values: np.ndarray, times: TimeAxis, trend_half_width: int, keep: slice = slice(None)
     ) -> tuple[np.ndarray, np.ndarray]:
         """Split a GCM's (..., time) into z and the trend, at the times `keep`."""
-        z, running_mean = standardise(self.gcm, values, times, trend_half_width, keep)
-        return filter_series(z, times[keep], self.taps), running_mean
+        z, slow = self.standardise_tensor(upload(values, CPU), times, trend_half_width, keep)
+        return z.contiguous().numpy(), slow.numpy()
+
+    def standardise_tensor(
+        self, values: Tensor, times: TimeAxis, trend_half_width: int, keep: slice = slice(None)
+    ) -> tuple[Tensor, Tensor]:
+        """`standardise`, on the device of `values`."""
+        z, slow = _standardise(self.gcm, values, times, trend_half_width, keep)
+        return filter_in_time(z, times[keep], upload(self.taps, z.device)), slow
 
     def restore(self, z: np.ndarray, times: TimeAxis) -> np.ndarray:
         """Give z the reference's seasonal mean and scale. The trend is not added."""
-        return self.reference.mean_at(times) + self.reference.scale_at(times) * z
+        return self.restore_tensor(upload(z, CPU), times).contiguous().numpy()
+
+    def restore_tensor(self, z: Tensor, times: TimeAxis) -> Tensor:
+        """`restore`, on the device of `z`."""
+        reference, device = self.reference, z.device
+        return reference.mean_on(device, times).addcmul_(reference.scale_on(device, times), z)
 
 
 def standardise(
@@ -122,9 +136,16 @@ def standardise(
     keep: slice = slice(None),
 ) -> tuple[np.ndarray, np.ndarray]:
     """Split (..., time) into standardised, detrended anomalies and the trend."""
-    anomalies = values - climatology.mean_at(times)
-    running_mean = trend(anomalies, times, trend_half_width, keep)
-    return (anomalies[..., keep] - running_mean) / climatology.scale_at(times[keep]), running_mean
+    z, slow = _standardise(climatology, upload(values, CPU), times, trend_half_width, keep)
+    return z.contiguous().numpy(), slow.numpy()
+
+
+def _standardise(
+    climatology: Climatology, values: Tensor, times: TimeAxis, trend_half_width: int, keep: slice
+) -> tuple[Tensor, Tensor]:
+    anomalies = values - climatology.mean_on(values.device, times)
+    slow = running_mean(anomalies, times, trend_half_width, keep)
+    return (anomalies[..., keep] - slow).div_(climatology.scale_on(slow.device, times[keep])), slow
 
 
 def standardised(
@@ -189,16 +210,5 @@ def zero_phase_taps(gain: np.ndarray) -> np.ndarray:
 
 
 def filter_series(values: np.ndarray, times: TimeAxis, taps: np.ndarray) -> np.ndarray:
-    """Filter each series (..., time) by its gcm_climatology taps, never across a gap."""
-    margin = taps.shape[-1] // 2
-    kernel = torch.tensor(taps.reshape(-1, 1, taps.shape[-1]))
-    flat = values.reshape(len(kernel), -1)
-    result = np.empty_like(flat)
-    for start, stop in times.unbroken():
-        # An odd reflection keeps the slope too. A kink at the edge would ring under a high gain.
-        padded = np.pad(
-            flat[:, start:stop], ((0, 0), (margin, margin)), "reflect", reflect_type="odd"
-        )
-        filtered = torch.conv1d(torch.from_numpy(padded)[None], kernel, groups=len(kernel))
-        result[:, start:stop] = filtered[0].numpy()
-    return result.reshape(values.shape)
+    """`filter_in_time` of NumPy arrays."""
+    return filter_in_time(upload(values, CPU), times, upload(taps, CPU)).contiguous().numpy()

@@ -35,6 +35,7 @@ class NoiseShaper(Network):
     The sample's expectation is `mean`, and with the initial weights the sample is n.
 
     The last rows that a center reads are the noise, of unit variance, at the offsets of CROSS.
+    For generation on a CPU, `networks/kernels/sampler.c` repeats the formula.
 
     Attributes:
         inner: The network. It has TERMS outputs for each variable.
