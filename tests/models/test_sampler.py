@@ -62,6 +62,7 @@ def as_in_training(model, key):
         weights = {name: torch.tensor(w) for name, w in model.networks[level].weights.items()}
         network = spec.network
         shaped = network.forward(weights, inputs)[0] if key else network.mean(weights, inputs)
+        errors = errors[:, :2]
         errors[spec.centers - spec.first] = windows.unfold(shaped.numpy())
         values = series[:, -2:] + linear.noise.by_center * errors
         result = np.concatenate([result, model.units.mean[span] + model.units.scale[span] * values])
