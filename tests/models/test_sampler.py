@@ -15,10 +15,11 @@ from raywx.models.downscale.ridge import ridge_features
 from raywx.models.network_spec import Networks, table
 from raywx.models.networks import ConeInputs
 from raywx.sphere.regions import Layout, Region
+from tests.models.networks import modules
 
 CPU = torch.device("cpu")
 LAYOUT = Layout(2, 4, Region.between((35, 50), (-10, 20)))
-TIMES = TimeAxis(21_600 * np.r_[5, 8:11, 20:170], "noleap", 21_600)
+TIMES = TimeAxis(21_600 * np.r_[5, 8:11, 20:350], "noleap", 21_600)
 rng = np.random.default_rng(0)
 
 
@@ -40,7 +41,7 @@ def generator(settings):
         ridge = 0.1 * random(len(guides), 2, inputs)
         linear[level] = LinearLevel(Standardizer.from_samples(guides), ridge, noise)
         weights = {k: w.numpy() for k, w in spec.network.initial(np.unique(spec.groups)).items()}
-        weights["head.weight"] += 0.1 * random(*weights["head.weight"].shape)
+        weights = {k: w if w.any() else 0.1 * random(*w.shape) for k, w in weights.items()}
         networks[level] = Networks(spec, slice(0, len(spec.centers)), weights)
     units = Standardizer(random(len(LAYOUT), 2, 1), np.exp(0.2 * random(len(LAYOUT), 2, 1)))
     return Generator(units, specs, linear, networks)
@@ -79,9 +80,10 @@ def test_samples_and_their_mean_are_those_of_training(settings, backend):
         np.testing.assert_allclose(found, as_in_training(model, key), rtol=1e-3, atol=1e-3)
 
 
-def test_a_part_of_the_times_needs_only_its_margins(backend):
-    model = generator(Step2(channels=8))
+@pytest.mark.parametrize("network", [None, f"{modules.__name__}:LongMemory"])
+def test_a_part_of_the_times_needs_only_its_margins(network, backend):
+    model = generator(Step2(channels=8, network=network))
     (whole,) = model(COARSE, TIMES, [(3, 1)], CPU)
-    wide = slice(90 - model.history, 101 + model.lookahead)
+    wide = slice(300 - model.history, 311 + model.lookahead)
     (part,) = model(COARSE[..., wide], TIMES[wide], [(3, 1)], CPU)
-    np.testing.assert_allclose(part[..., model.history :][..., :11], whole[..., 90:101], atol=1e-4)
+    np.testing.assert_allclose(part[..., model.history :][..., :11], whole[..., 300:311], atol=1e-4)
