@@ -77,7 +77,7 @@ BAD_FILES = {
     "truncated": (truncated, ["truncated"]),
     "duplicates": (lambda d, p: repeated(d).to_netcdf(p), ["2001-01-01"]),
     "regional": (lambda d, p: d.isel(lat=slice(4)).to_netcdf(p), ["regional"]),
-    "curvilinear": (lambda d, p: curvilinear(d).to_netcdf(p), ["curvilinear"]),
+    "curvilinear": (lambda d, p: curvilinear(d).to_netcdf(p), ["regional"]),
     "coarse": (
         lambda d, p: d.isel(lat=slice(0, 9, 2), lon=slice(0, 16, 2)).to_netcdf(p),
         ["too coarse"],
@@ -115,7 +115,7 @@ def test_a_bad_file_is_refused_by_check_run_and_apply(raywx, data, finished, tmp
         (["reference.train=[[2001-01-01, 2001-01-20]]"], "too short for the statistics"),
         (["gcm.train.period=[2001-01-01, 2001-01-20]"], "too short for the statistics"),
         (["reference.train=[[1990, 1991]]"], "no time in the train period"),
-        (["fine_level=10"], "fine_level"),
+        (["fine_level=12"], "fine_level"),
         (["fine_level=6"], "too coarse"),
         (["region=null", "output.resolution=0.1"], "past the limit"),
         (

@@ -26,8 +26,8 @@ def default_space(config: Config) -> Values:
     step = config.tune.step
     if step == 2 and config.step2.generative:
         return {
-            "step2.storm_weight": {"loguniform": [0.5, 16]},
-            "step2.learning_rate": {"loguniform": [0.002, 0.02]},
+            "step2.storm_weight": {"loguniform": [10, 160]},
+            "step2.learning_rate": {"loguniform": [0.001, 0.01]},
         }
     # In Step 1 the statistical losses are all there is; in Step 2 they only regularise.
     quantile, spectrum = ([0.01, 1], [0.3, 3]) if step == 1 else ([0.001, 0.3], [0.001, 0.3])
@@ -37,7 +37,7 @@ def default_space(config: Config) -> Values:
         "spectrum_weight": {"loguniform": spectrum},
     }
     if step == 1 and config.step1.validate_storms:
-        space["storm_weight"] = {"loguniform": [0.3, 10]}
+        space["storm_weight"] = {"loguniform": [3, 100]}
     return {f"step{step}.{key}": value for key, value in space.items()}
 
 

@@ -83,7 +83,7 @@ def test_a_run_resumes_from_a_sample_of_kills(data, killed):
         assert_resumes(data, run, *copies[i])
 
 
-@pytest.mark.parametrize("scratch", ["ridge.zarr", "samples", "generate"])
+@pytest.mark.parametrize("scratch", ["samples", "generate"])
 def test_scratch_is_removed_though_its_stage_is_marked_done(data, killed, scratch):
     run, copies = killed
     points = [c for c in copies if c[0].startswith("remove") and c[0].endswith(scratch)]

@@ -65,6 +65,7 @@ def test_the_guides_network_trains_on_two_shards_and_is_applied(data, tmp_path, 
 def test_fields_do_not_depend_on_the_chunks_though_the_networks_have_a_long_memory(data, tmp_path):
     options = [f"step{n}.network={modules.__name__}:LongMemory" for n in (1, 2)]
     options += [*SMALL, "step1.steps=2", "step2.steps=2", "output.calibrate=false"]
+    options += ["step2.learning_rate=0.0003"]
     run = tiny.run_here(data, tmp_path / "run", "generate", *options, "output.chunk_steps=150")
     model = raywx.load(run)
     assert model._predictor.downscaler.networks

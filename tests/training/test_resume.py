@@ -9,7 +9,7 @@ from raywx.sphere.regions import Layout
 from raywx.store.history import Checkpoints, History, read_pieces
 from raywx.store.storage import Location
 from raywx.testing import tasks
-from raywx.training import coordinator
+from raywx.training import schedule
 from raywx.training.coordinator import Coordinator, train
 from tests.tiny import PoolHere
 
@@ -24,7 +24,7 @@ class Killed(BaseException):
 
 @pytest.fixture(autouse=True)
 def keep_the_last_weights(monkeypatch):
-    monkeypatch.setattr(coordinator, "LEAST_GAIN", -1)
+    monkeypatch.setattr(schedule, "LEAST_GAIN", -1)
 
 
 def train_until_change(folder, count):

@@ -244,8 +244,11 @@ def test_a_step_runs_on_a_device_that_cannot_be_waited_for(monkeypatch):
     )
     task = debiasing(share_weights=False, seasonal=True)
     shard = Shard(task, Partition.from_batcher(task, 1, 256), 0, 256, torch.device("meta"))
-    shard.update(shard.backward(shard.forward("train", 0)).gradient, 0)
-    assert handed_over == [torch.device("meta")] * 2  # the exports, and the losses
+    forward_pass = shard.forward("train", 0)
+    shard.differentiate(forward_pass, [shard.measure(forward_pass)])
+    shard.update(shard.backward(forward_pass).gradient, 0)
+    # The exports, the storms' two sums, the gradient of the imports, and the losses.
+    assert handed_over == [torch.device("meta")] * 5
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine whose GPU check fails")

@@ -10,19 +10,23 @@ from raywx.tuning.sweep import Trial
 from tests.tiny import config
 
 
-@pytest.mark.parametrize("step", [1, 2])
-def test_the_default_space_starts_from_the_config_and_more_samples_only_add_trials(data, step):
-    few, many = (
-        search_space.trials(config(data, "run", f"tune.step={step}", f"tune.samples={n}"))
-        for n in (4, 40)
-    )
+@pytest.mark.parametrize(
+    ("step", "mode", "key"),
+    [
+        (1, "generative", "quantiles"),
+        (2, "sequential", "quantiles"),
+        (2, "generative", "storm_weight"),
+    ],
+)
+def test_the_default_space_starts_from_the_config_and_more_samples_only_add_trials(
+    data, step, mode, key
+):
+    base = config(data, "run", f"tune.step={step}", f"step2.mode={mode}")
+    few, many = (search_space.trials(with_values(base, {"tune.samples": n})) for n in (4, 40))
     assert few == many[:4]
-    assert with_values(config(data, "run"), few[0]).model_dump() == config(data, "run").model_dump()
-    spacings = {
-        repr(getattr(with_values(config(data, "run"), values), f"step{step}").quantiles)
-        for values in many
-    }
-    assert len(spacings) > 6
+    assert with_values(base, few[0]).model_dump() == base.model_dump()
+    swept = [getattr(with_values(base, values), f"step{step}") for values in many]
+    assert len({repr(getattr(settings, key)) for settings in swept}) > 6
 
 
 def test_the_order_of_a_space_does_not_change_its_trials(data):

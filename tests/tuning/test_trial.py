@@ -5,8 +5,10 @@ from types import SimpleNamespace
 
 import pytest
 
+from raywx.config.training import Step2
 from raywx.pipeline.plan import Plan
 from raywx.pipeline.prepare import prepare
+from raywx.pipeline.step1 import step1
 from raywx.store.history import History
 from raywx.store.storage import Location
 from raywx.tuning.search import _scheduler
@@ -44,6 +46,8 @@ def trial(request, data, tmp_path_factory):
     overrides = *CASES[request.param], "tune.grace=2", "resources.checkpoint_seconds=0"
     plan = Plan.from_config(tiny.config(data, root / "run", *overrides))
     prepare(plan, tiny.PoolHere(), tests=False)
+    if plan.config.tune.step == 2:
+        step1(plan, tiny.PoolHere())
     killed = []
 
     def keep(_):
@@ -76,7 +80,14 @@ def test_asha_stops_a_poor_trial_whose_training_finished_before_the_driver_heard
 def test_the_curve_is_the_mean_of_each_levels_kept_score():
     first = History("level 4", 0, scores=[(0, 4.0), (2, 2.0), (4, 3.0)])
     second = History("level 5", 0, scores=[(0, 8.0), (2, 7.9999), (4, 6.0)])
-    assert curve([first, second], 4) == [(0, 4), (2, 2), (4, 2), (5, 5), (7, 5), (9, 4)]
+    assert curve([first, second], Step2(steps=4, schedule="constant")) == [
+        (0, 4),
+        (2, 2),
+        (4, 2),
+        (5, 5),
+        (7, 5),
+        (9, 4),
+    ]
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,8 @@ One point has too few storms to learn from, so the statistics are sums that any 
 and windows can be added into. `StormSums` makes them, and `storm_error` compares their totals.
 """
 
+from copy import copy
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -48,9 +50,9 @@ class StormSums:
 
     def __init__(self, reference: Tensor, valid: Tensor, stencil: Tensor, lag: int) -> None:
         self._stencil, self._lag = stencil, lag
-        values = reference[..., valid].cpu().numpy()
+        values = reference[..., valid].numpy()
         # With one scale for all points, the storms that count are the strongest, not the rarest.
-        mean, own = values.mean(-1, keepdims=True), stencil[:, 0].cpu().numpy()
+        mean, own = values.mean(-1, keepdims=True), stencil[:, 0].numpy()
         scale = np.sqrt(values[own].var(-1, np.float64, keepdims=True).mean(0)) + 1e-30
         tails = np.maximum(_TAILS, _FEWEST_PAST / values.shape[-1]).clip(max=0.25)
         scored = ((values - mean) / scale)[own]
@@ -65,6 +67,12 @@ class StormSums:
         )
         folds = zip(reference.tensor_split(FOLDS, 2), valid.tensor_split(FOLDS), strict=True)
         self.target = torch.stack([self(*fold) for fold in folds])
+
+    def to(self, device: torch.device) -> "StormSums":
+        """Return these statistics on a device. They are set up on the host."""
+        moved = copy(self)
+        vars(moved).update({k: v.to(device) for k, v in vars(self).items() if torch.is_tensor(v)})
+        return moved
 
     def __call__(self, fields: Tensor, valid: Tensor) -> Tensor:
         """Map (point, variable, window, step) to (variable, statistic).

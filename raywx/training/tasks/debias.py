@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -107,21 +107,18 @@ class DebiasTask(TrainingTask):
     def field_losses(
         self, tiles: Sequence[FieldTile], local: np.ndarray, device: torch.device
     ) -> dict[Role, FieldLoss]:
-        tensor = partial(torch.tensor, device=device)
         lag = storm_lag(self.spec.levels.stop, self.reference.times.step)
         losses: dict[Role, list[TileLoss]] = {role: [] for role in ROLES}
         for tile in tiles:
-            centers = self.spec.centers[tile.centers]
-            kernel = tensor(
-                tile.kernel(self.spec) * self._select(centers)[1].scale.transpose(1, 2, 0)
-            )
-            folded = self._fold_reference(centers, self._read_reference, device)
+            centers, stencil = self.spec.centers[tile.centers], torch.tensor(tile.stencil)
+            scale = self._select(centers)[1].scale.transpose(1, 2, 0)
+            kernel = torch.tensor(tile.kernel(self.spec) * scale)
+            places = torch.tensor(local[tile.centers], device=device)
+            folded = self._fold_reference(centers, self._read_reference, kernel.device)
             for role, (reference, windows) in zip(ROLES, folded, strict=True):
                 fields = synthesised(kernel, reference)
-                storms = StormSums(fields, windows.weights > 0, tensor(tile.stencil), lag)
-                losses[role].append(
-                    TileLoss(tile.zone, tensor(local[tile.centers]), kernel, storms)
-                )
+                storms = StormSums(fields, windows.weights > 0, stencil, lag).to(device)
+                losses[role].append(TileLoss(tile.zone, places, kernel.to(device), storms))
         shares = np.array(variable_weights(self.reference.store.variables))
         return {
             role: FieldLoss(

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from raywx.data.times import TimeAxis
 from raywx.models.downscale.downscaler import Standardizer
@@ -168,25 +167,23 @@ class GeneratorTask(GeneratorBatcher, TrainingTask):
         kernel = kernel * self.linear.noise.by_center[within].transpose(1, 2, 0)
         lag = storm_lag(spec.levels.start, self.reference.times.step)
 
-        def tensor(array: np.ndarray) -> Tensor:
-            return torch.tensor(array, device=device)
-
-        losses = {}
+        spread = truth.std(-1).reshape(-1, count, 1, 1) + np.float32(1e-30)
+        tensor, losses = partial(torch.tensor, device=device), {}
         for role in ROLES:
             own, split = self._cut(self.inputs[:1], role), self.reference_windows[role]
-            rest, wanted = tensor(self.windows[role].kept(background)), tensor(own.kept(truth))
-            spread = tensor(truth.std(-1).reshape(-1, count, 1, 1) + np.float32(1e-30))
-            stencil = tensor(tile.stencil)
+            rest, wanted = self.windows[role].kept(background), own.kept(truth)
+            reference = rest[:, :, :split] + wanted, own.valid, tile.stencil
+            fields, valid, stencil = map(torch.tensor, reference)
             losses[role] = PairedTileLoss(
-                tile.zone,
-                tensor(local[tile.centers]),
-                tensor(kernel),
-                StormSums(rest[:, :, :split] + wanted, tensor(own.valid), stencil, lag),
-                self.sizes(role)[0],
-                stencil,
-                wanted / spread,
-                spread,
-                rest[:, :, split:].clone(),
+                zone=tile.zone,
+                centers=tensor(local[tile.centers]),
+                kernel=tensor(kernel),
+                storms=StormSums(fields, valid, stencil, lag).to(device),
+                paired=self.sizes(role)[0],
+                patches=stencil.to(device),
+                truth=tensor(wanted / spread),
+                spread=tensor(spread),
+                background=tensor(rest[:, :, split:]),
             )
         return losses
 
