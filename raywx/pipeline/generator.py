@@ -31,6 +31,7 @@ SCRATCH = "samples"
 _SAMPLE_VALUES, _SAMPLE_STEPS = 2**26, (2920, 58_400)  # centers by times, and limits on the times
 _NOISE_VALUES, _NOISE_STEPS = 2**24, (256, 8192)
 _PIECE, _PIECES_IN_A_PART = 1024, 2
+_CYCLE_PENALTY = 0.01  # it takes 2% off a cycle that the reference covers whole
 _TRAINING_MEMBER = 2**35  # added to a member's number, so that no output repeats this noise
 
 
@@ -162,7 +163,7 @@ def _fit_ridge(
     guides, truth = np.split(store.read(loaded), [spec.guides.channels], axis=1)
     units, own = Standardizer.from_samples(guides), np.searchsorted(loaded, cones[:, 0])
     inputs = spec.ridge_inputs(units.standardise(guides))
-    weights, predictions = fit_ridge(truth[own], inputs, loaded, cones, store.times)
+    weights, predictions = fit_ridge(truth[own], inputs, loaded, cones, store.times, _CYCLE_PENALTY)
     held_out.write_centers(chunk, predictions)
     return select(units, own), weights
 

@@ -51,6 +51,7 @@ def fit_ridge(
     loaded_centers: np.ndarray,
     cones: np.ndarray,
     times: TimeAxis,
+    cycle_penalty: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit each center's regression, with one penalty for each variable.
 
@@ -63,6 +64,8 @@ def fit_ridge(
         loaded_centers: The sorted centers of `series`.
         cones: (center, member of its cone), for the centers of `target`.
         times: The times of both arrays.
+        cycle_penalty: Is added for the harmonics of the season and the hour. Without it, those
+            that were fitted on one season can be far off in the others.
 
     Returns:
         The weights (center, variable, input), and the held-out predictions of `target`.
@@ -78,9 +81,12 @@ def fit_ridge(
         moments.append(np.take_along_axis(cross, rows[:, None], axis=-1).swapaxes(1, 2))
     gram, moment = np.stack(grams), np.stack(moments)  # (fold, center, input, input | variable)
     penalised = np.diag([1.0] * (rows.shape[1] - 1) + [0.0]) * steps
+    cycles = np.arange(cones.shape[1] * series.shape[1], rows.shape[1] - 1)
+    whole = gram.sum(0)
+    whole[:, cycles, cycles] += cycle_penalty * steps
 
     def without_each_fold(penalty: float) -> np.ndarray:
-        return np.linalg.solve(gram.sum(0) - gram + penalty * penalised, moment.sum(0) - moment)
+        return np.linalg.solve(whole - gram + penalty * penalised, moment.sum(0) - moment)
 
     fits = np.stack([without_each_fold(penalty) for penalty in _PENALTIES])
     best = (fits * (gram @ fits - 2 * moment)).sum((1, 2, 3)).argmin(0)
@@ -89,7 +95,7 @@ def fit_ridge(
     for k in range(_FOLDS):
         predictions[..., fold == k] = _product(folds[k], values[:, fold == k], rows)
     weights = [
-        np.linalg.solve(gram.sum(0) + _PENALTIES[best[v]] * penalised, moment.sum(0))[..., v]
+        np.linalg.solve(whole + _PENALTIES[best[v]] * penalised, moment.sum(0))[..., v]
         for v in range(variables)
     ]
     return np.stack(weights, axis=1).astype(np.float32), predictions
