@@ -39,7 +39,7 @@ VARIANTS = {
     "no networks": ["step1.steps=0", "step2.steps=0"],
     "version 0.1.0": ["defaults=0.1.0"],
     "no Step 1 networks": ["step1.steps=0"],
-    "Step 2 as a regression": ["step2.mode=sequential", "step2.steps=200"],
+    "Step 2 as a regression": ["step2.mode=sequential", "step2.steps=200", "step2.channels=32"],
     "no storm loss in Step 2": ["step2.storm_weight=0"],
     "no coarse wind": ["step2.read_wind=false"],
 }

@@ -40,8 +40,8 @@ def test_the_sums_are_those_of_a_plain_loop():
     found = StormSums(reference, everywhere(reference), STENCIL, 2)(output, valid)[0].numpy()
 
     known = reference[:, 0].flatten(1).numpy()
-    mean, scale = known.mean(1)[:, None], np.sqrt(known[SCORED].var(1).mean())
-    z = (output[:, 0].numpy() - mean[..., None]) / scale
+    mean, scale = known.mean(1)[:, None], known.std(1)[:, None]
+    z = (output[:, 0].numpy() - mean[..., None]) / scale[..., None]
     expected = np.zeros((2, 2, 1 + 3 * len(PICTURE)))
     for point, around in zip(SCORED, STENCIL.numpy(), strict=True):
         for tail, sign in enumerate((1, -1)):

@@ -51,11 +51,9 @@ class StormSums:
     def __init__(self, reference: Tensor, valid: Tensor, stencil: Tensor, lag: int) -> None:
         self._stencil, self._lag = stencil, lag
         values = reference[..., valid].numpy()
-        # With one scale for all points, the storms that count are the strongest, not the rarest.
-        mean, own = values.mean(-1, keepdims=True), stencil[:, 0].numpy()
-        scale = np.sqrt(values[own].var(-1, np.float64, keepdims=True).mean(0)) + 1e-30
+        mean, scale = values.mean(-1, keepdims=True), values.std(-1, keepdims=True) + 1e-30
         tails = np.maximum(_TAILS, _FEWEST_PAST / values.shape[-1]).clip(max=0.25)
-        scored = ((values - mean) / scale)[own]
+        scored = ((values - mean) / scale)[stencil[:, 0].numpy()]
         # A point's own percentile would rest on a storm or two, and understate their excess.
         high, low = np.quantile(scored, np.stack([1 - tails, tails]), axis=(0, 2))
         # (variable, tail, 1, threshold). The floor keeps a composite's divisor from 0.
