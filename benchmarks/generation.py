@@ -25,7 +25,7 @@ from raywx.testing.cases import (
 )
 from raywx.testing.synthetic import GCM, write_weather
 
-_REALISATIONS = 10
+_REALISATIONS, _GCM_YEARS = 10, 2
 
 
 class Generation:
@@ -69,7 +69,7 @@ class Generation:
         )
 
     def two_workers_against_one(self) -> dict[str, Any]:
-        """Each worker has one GCM year to simulate, in all its realisations."""
+        """Each worker has a GCM run of its own to simulate, as the single worker has."""
         one, (two,) = self._on_one_worker[0], self._catalogues(2, [_REALISATIONS])
         return {
             "ratio": (two["years"] / two["seconds"]) / (one["years"] / one["seconds"]),
@@ -83,11 +83,12 @@ class Generation:
 
     def _catalogues(self, workers: int, realisations: list[int]) -> list[dict[str, Any]]:
         """Time the whole stage, from the thresholds to the finished folder, on started workers."""
-        config, sources, found = self.config, [(self._folder / "test.zarr").url], []
-        for number in range(1, workers):
-            other = self._folder / f"test-{number}.zarr"
-            write_weather(other, GCM, config.coarse_level, STEPS_IN_A_YEAR, 10 + number, 3)
-            sources.append(other.url)
+        config, sources, found = self.config, [], []
+        steps = STEPS_IN_A_YEAR * (1 if self._quick else _GCM_YEARS)
+        for number in range(workers):
+            if not (source := self._folder / f"long-{number}.zarr").exists():
+                write_weather(source, GCM, config.coarse_level, steps, 10 + number, 3)
+            sources.append(source.url)
         with closing(WorkerPool(workers, self._resources)) as pool:
             pool.actors()
             for count in realisations:

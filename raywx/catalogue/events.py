@@ -95,7 +95,10 @@ class EventFinder:
         for maxima, year in zip(self._maxima, self._years, strict=True):
             inside = signed[:, max(year.start - start, 0) : max(year.stop - start, 0)]
             if inside.numel():
-                highest = inside.nan_to_num(-np.inf).amax(1).cpu().numpy()
+                # Only sums are missing at some times. Other values are missing at all or none.
+                if self._record.definition.summed:
+                    inside = inside.nan_to_num(-np.inf)
+                highest = inside.amax(1).cpu().numpy()
                 np.fmax(maxima, np.where(highest > -np.inf, highest, np.nan), out=maxima)
         points, times = (signed > threshold[:, None]).nonzero().T
         point, time, value = (t.cpu().numpy() for t in (points, times, signed[points, times]))

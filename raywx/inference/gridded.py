@@ -246,7 +246,7 @@ class Gridder:
 
     def level_sum(self, coefficients: np.ndarray) -> np.ndarray:
         """The sum (point, variable, time) of some levels, in physical units and with masks."""
-        return self._physical(self.synthesis(coefficients))
+        return self._physical(self.uncalibrated(coefficients))
 
     def reference_fields(self, coefficients: np.ndarray, reference: MemberReader) -> np.ndarray:
         """The reference (point, variable, time) that an output should resemble; NaN in its holes.

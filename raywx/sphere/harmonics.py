@@ -7,6 +7,7 @@ Analysis has two halves. `project` takes any grid to a small form that no longer
 grid; `from_projection` and `winds_from_projections` finish with the Legendre transform.
 """
 
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from functools import cache, lru_cache, partial
 from math import isqrt
@@ -110,6 +111,13 @@ def projection_matrices(grid: Grid, band_limit: int, wind: bool) -> tuple[np.nda
     operators = np.stack(_ring_operators(grid, band_limit))
     parts = np.ascontiguousarray(zonal).view(np.float64).T
     return parts.copy(), operators[(np.arange(band_limit) + wind) % 2]
+
+
+def ring_impulses(grid: Grid, band_limit: int, rings: range) -> Iterator[np.ndarray]:
+    """For each of some rings, the harmonics of a field whose every order is 1 on it alone."""
+    operators, parity = np.stack(_ring_operators(grid, band_limit), -1), np.arange(band_limit) % 2
+    for ring in rings:
+        yield from_projection(operators[:, ring].astype(complex).take(parity, 1))
 
 
 def from_projection(projected: np.ndarray) -> np.ndarray:

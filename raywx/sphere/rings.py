@@ -124,12 +124,11 @@ def _exact_kernel(
 ) -> np.ndarray:
     limit = 2**patch.level
     kernel = np.empty((limit, len(lat), len(patch.rings)), np.float32)
-    gains, grid = gain[harmonics.degrees(limit)], Grid.recognise(*center_axes(patch.level))
-    for i, ring in enumerate(patch.rings):
+    grid = Grid.recognise(*center_axes(patch.level))
+    gains = gain[harmonics.degrees(limit)] / grid.shape[1]
+    for i, impulse in enumerate(harmonics.ring_impulses(grid, limit, patch.rings)):
         # An impulse at longitude 0 holds every wavenumber, so it gives a column of each matrix.
-        impulse = np.zeros((limit, 2 * limit - 1))
-        impulse[ring, 0] = 1
-        alm = harmonics.analyze(impulse, grid, limit)[None] * gains
+        alm = impulse[None] * gains
         kernel[..., i] = _on_rings(alm, lat, derivative, lmax=limit - 1)
     return kernel
 

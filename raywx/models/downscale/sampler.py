@@ -46,7 +46,6 @@ class LevelSampler:
         self._spec, self._device = spec, device
         self._noise = NoiseSource(linear.noise, device)
         self._guide_mean = upload(linear.guides.mean, device)
-        self._guide_scale = upload(linear.guides.scale, device)
         self._mean, self._scale = upload(units.mean, device), upload(units.scale, device)
         self._noise_scale = upload(linear.noise.by_center * units.scale, device)
         self._weights = {name: upload(w, device) for name, w in (weights or {}).items()}
@@ -65,8 +64,12 @@ class LevelSampler:
             linear.ridge.shape[2] - cones.shape[1],
         ]
         features = np.tile(np.arange(sum(self._sizes[:3]), sum(self._sizes)), (centers, 1))
-        self._ridge_rows = upload(np.concatenate([cones, features], axis=1), device)
-        self._ridge = upload(linear.ridge, device)
+        ridge_rows = np.concatenate([cones, features], axis=1)
+        # The table holds the guides' anomalies, and whatever reads them divides by their scale.
+        factors = np.ones(sum(self._sizes), np.float32)
+        factors[numbers[:, : spec.guides.channels]] = 1 / linear.guides.scale[..., 0]
+        self._factors, self._ridge_rows = upload(factors, device), upload(ridge_rows, device)
+        self._ridge = upload(linear.ridge * factors[ridge_rows][:, None], device)
 
     def given(self, coarse: Levels, times: TimeAxis) -> Callable[[Levels, Key | None], Tensor]:
         """Do the work that depends on no noise, and return a function that does the rest.
@@ -102,7 +105,6 @@ class LevelSampler:
         noise = noise.unflatten(0, (centers, -1))
 
         spec.guides.add(fine, guides, shared)
-        guides /= self._guide_scale
         cycles.copy_(features[0])
         ridge_cycles.copy_(features[1])
         weighted_sums(inside, self._ridge_rows, self._ridge, prediction)
@@ -130,13 +132,14 @@ class LevelSampler:
         return window, skipped, -(-(skipped + len(times)) // window) * window + spec.network.burn_in
 
     def _shaped(self, table: Tensor, window: int, expectation: bool) -> Tensor:
-        """The networks' outputs (center with a network, variable, time). It clips the table."""
+        """The networks' outputs (center with a network, variable, time). It uses the table up."""
         network, parts = self._spec.network, []
-        arguments = network, self._weights, table, self._rows, self._static
+        arguments = network, self._weights, table, self._factors, self._rows, self._static
         if not expectation and (samples := compiled_sample(*arguments)) is not None:
             return samples
+        scaled = table[: self._sizes[0]].mul_(self._factors[: self._sizes[0], None])
         if (limit := network.input_limit) is not None:
-            table[: self._sizes[0]].clamp_(-limit, limit)
+            scaled.clamp_(-limit, limit)
         series = table.unfold(1, window + network.burn_in, window).mT
         each = 2 * network.inner.outputs * series[0].numel()
         block = max(block_values(self._device) // each, 1)

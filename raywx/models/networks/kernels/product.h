@@ -26,13 +26,21 @@ typedef struct {
     int add;
 } Product;
 
-/* Add a block of a b to `sums`. */
+/* Addresses that will soon be read, each with the cache line after it. A product fetches one in each
+   turn of its inner loop, because many at once would stall it until memory has answered. */
+typedef struct {
+    const float **next, **end;
+} Wanted;
+
+/* Add a block of a b to `sums`. `wanted` may be NULL. */
 INLINE void add_block(const Product *p, Index row, Index column, int rows, int vectors,
-                      Vector sums[BLOCK_ROWS][BLOCK_VECTORS]) {
+                      Vector sums[BLOCK_ROWS][BLOCK_VECTORS], Wanted *wanted) {
     const Index a_row = p->a_row, a_column = p->a_column, b_row = p->b_row;
     const float *a = p->a + row * a_row, *b = p->b + column;
+    const float **next = wanted ? wanted->next : NULL, **end = wanted ? wanted->end : NULL;
     Index remaining = p->depth;
     do {
+        if (next < end) prefetch(*next++, 32);
         Vector right[BLOCK_VECTORS];
         UNROLLED for (int j = 0; j < vectors; j++) right[j] = load_once(b + j * LANES);
         UNROLLED for (int i = 0; i < rows; i++)
@@ -40,6 +48,7 @@ INLINE void add_block(const Product *p, Index row, Index column, int rows, int v
         a += a_column;
         b += b_row;
     } while (--remaining);
+    if (wanted) wanted->next = next;
 }
 
 INLINE void multiply_block(const Product *p, Index row, Index column, int rows, int vectors) {
@@ -48,7 +57,7 @@ INLINE void multiply_block(const Product *p, Index row, Index column, int rows, 
     Vector sums[BLOCK_ROWS][BLOCK_VECTORS];
     UNROLLED for (int i = 0; i < rows; i++)
         UNROLLED for (int j = 0; j < vectors; j++) sums[i][j] = ZERO;
-    add_block(p, row, column, rows, vectors, sums);
+    add_block(p, row, column, rows, vectors, sums, NULL);
     if (p->add) {
         UNROLLED for (int i = 0; i < rows; i++)
             UNROLLED for (int j = 0; j < vectors; j++) sums[i][j] += AT(c + i * c_row + j * LANES);

@@ -27,7 +27,8 @@ typedef struct {
     enum { PLAIN, RELU_THEN_ADD, ADD_THEN_RELU } finish;
 } Layer;
 
-INLINE void layer_block(const Layer *l, Index pitch, Index first, int rows, int vectors) {
+INLINE void layer_block(const Layer *l, Index pitch, Index first, int rows, int vectors,
+                        Wanted *wanted) {
     Vector sums[BLOCK_ROWS][BLOCK_VECTORS];
     UNROLLED for (int i = 0; i < rows; i++)
         UNROLLED for (int j = 0; j < vectors; j++) sums[i][j] = ZERO + l->bias[first + i];
@@ -35,7 +36,7 @@ INLINE void layer_block(const Layer *l, Index pitch, Index first, int rows, int 
         add_block(&(Product){rows, l->depth, 0, l->weight + tap * l->tap_stride, l->output_stride,
                              l->depth_stride, l->x - (l->taps - 1 - tap) * l->dilation, pitch,
                              NULL, 0, 0},
-                  first, 0, rows, vectors, sums);
+                  first, 0, rows, vectors, sums, wanted);
     const float *residual = l->residual;
     const int finish = l->finish;
     float *y = l->y;
@@ -48,18 +49,19 @@ INLINE void layer_block(const Layer *l, Index pitch, Index first, int rows, int 
         }
 }
 
-INLINE void layer_panel(const Layer *l, Index pitch, int vectors) {
+INLINE void layer_panel(const Layer *l, Index pitch, int vectors, Wanted *wanted) {
     Index row = 0;
     for (; l->outputs - row > 8 || l->outputs - row == 6; row += 6)
-        layer_block(l, pitch, row, 6, vectors);
-    for (; l->outputs - row >= 4; row += 4) layer_block(l, pitch, row, 4, vectors);
-    for (; row < l->outputs; row++) layer_block(l, pitch, row, 1, vectors);
+        layer_block(l, pitch, row, 6, vectors, wanted);
+    for (; l->outputs - row >= 4; row += 4) layer_block(l, pitch, row, 4, vectors, wanted);
+    for (; row < l->outputs; row++) layer_block(l, pitch, row, 1, vectors, wanted);
 }
 
-static __attribute__((noinline)) void run_layer(const Layer *l, Index pitch, Index count) {
-    if (count <= LANES) layer_panel(l, pitch, 1);
-    else if (count <= 2 * LANES) layer_panel(l, pitch, 2);
-    else layer_panel(l, pitch, BLOCK_VECTORS);
+static __attribute__((noinline)) void run_layer(const Layer *l, Index pitch, Index count,
+                                                Wanted *wanted) {
+    if (count <= LANES) layer_panel(l, pitch, 1, wanted);
+    else if (count <= 2 * LANES) layer_panel(l, pitch, 2, wanted);
+    else layer_panel(l, pitch, BLOCK_VECTORS, wanted);
 }
 
 /* The bias of a first layer, with the part of the inputs that is constant in time. */
@@ -120,9 +122,10 @@ INLINE void shape(const float *terms, Index stride, const float *noise[CROSS], f
     }
 }
 
-/* `rows` holds int32 row numbers of `table`, whose times begin with the burn-in. */
+/* `rows` holds int32 row numbers of `table`, whose times begin with the burn-in. The TCN reads a
+   row times its factor. */
 int sample(Index first, Index end, const Settings *s, const Series *weights, const Series *rows,
-           const Series *constants, const Series *table, const Series *out) {
+           const Series *constants, const Series *table, const Series *factors, const Series *out) {
     const Index variables = out->rows, cone = rows->times - CROSS * variables, width = s->width;
     const Index kept = padded(1 << (s->blocks - 1)), pitch = kept + PANEL;
     const Index count_of_layers = 2 * s->blocks + 2;
@@ -133,6 +136,7 @@ int sample(Index first, Index end, const Settings *s, const Series *weights, con
     memset(memory, 0, bytes);
     float *x = memory + kept;
     Layer layers[count_of_layers];
+    const float *list[(rows->times + variables) * PANEL_ENTRIES];
     for (Index center = first; center < end; center++) {
         const int32_t *row = (const int32_t *)row_of(rows, center, 0);
         find_layers(s, row_of(weights, center, 0), cone, cone + constants->times,
@@ -144,21 +148,20 @@ int sample(Index first, Index end, const Settings *s, const Series *weights, con
             count = smaller((time < s->burn_in ? s->burn_in : table->times) - time, PANEL);
             for (Index i = 0; i < cone; i++) {
                 const float *source = row_of(table, 0, row[i]) + time;
+                const float factor = factors->values[row[i]], limit = s->limit;
                 UNROLLED for (Index j = 0; j < PANEL; j += LANES)
                     if (j < count)
                         AT(x + i * pitch + j) =
-                            clamp(load_part(source + j, count - j), -s->limit, s->limit);
+                            clamp(factor * load_part(source + j, count - j), -limit, limit);
             }
+            Wanted wanted = {list, list};
             for (Index v = 0; v < variables && time >= s->burn_in; v++)
-                prefetch_panel(out, center, v, time - s->burn_in);
+                want_panel(&wanted, out, center, v, time - s->burn_in);
             const int last = time + count == table->times;
             const int32_t *next = last && center + 1 < end ? row + rows->item_stride : row;
-            for (Index i = 0; i < count_of_layers; i++) {
-                /* The next panel comes from memory bit by bit, while this one is computed. */
-                for (Index k = i; k < rows->times; k += count_of_layers)
-                    prefetch_panel(table, 0, next[k], last ? 0 : time + count + LANES - 1);
-                run_layer(layers + i, pitch, count);
-            }
+            for (Index k = 0; k < rows->times; k++)
+                want_panel(&wanted, table, 0, next[k], last ? 0 : time + count + LANES - 1);
+            for (Index i = 0; i < count_of_layers; i++) run_layer(layers + i, pitch, count, &wanted);
             for (Index v = 0; v < variables && time >= s->burn_in; v++) {
                 const float *noise[CROSS];
                 const Index now = time - s->lookahead;

@@ -8,13 +8,13 @@
 /* Write the first `count` times of a whole block of rows, which starts at `row`. */
 INLINE void product_block(const Series *matrix, const float *packed, const Series *onto,
                           const Series *out, Index item, Index row, Index time, int rows,
-                          Index count) {
+                          Index count, Wanted *wanted) {
     Vector sums[BLOCK_ROWS][BLOCK_VECTORS];
     UNROLLED for (int i = 0; i < rows; i++)
         UNROLLED for (int j = 0; j < BLOCK_VECTORS; j++) sums[i][j] = ZERO;
     add_block(&(Product){rows, matrix->times, PANEL, row_of(matrix, item, row), matrix->row_stride,
                          1, packed, PANEL, NULL, 0, 0},
-              0, 0, rows, BLOCK_VECTORS, sums);
+              0, 0, rows, BLOCK_VECTORS, sums, wanted);
     UNROLLED for (int i = 0; i < rows; i++) {
         const float *base = onto ? row_of(onto, item, row + i) + time : NULL;
         float *target = row_of(out, item, row + i) + time;
@@ -30,34 +30,35 @@ INLINE void product_panel(const Series *matrix, const Series *values, const Seri
                           const Series *out, float *packed, Index item, Index time, Index count,
                           Index next_item, Index next_time) {
     const Index rows = out->rows, depth = values->rows;
-    const Index each = (depth * BLOCK_ROWS + rows - 1) / rows;
     for (Index k = 0; k < depth; k++) {
         const float *source = row_of(values, item, k) + time;
         UNROLLED for (Index j = 0; j < PANEL; j += LANES)
             AT(packed + k * PANEL + j) = j < count ? load_part(source + j, count - j) : ZERO;
     }
-    for (Index row = 0, fetched = 0, height; row < rows; row += height) {
-        height = rows - row >= BLOCK_ROWS ? BLOCK_ROWS : rows - row >= 2 ? 2 : 1;
-        /* The next panel comes from memory bit by bit, while this one is computed. */
-        for (Index stop = smaller(fetched + each, depth); fetched < stop; fetched++)
-            prefetch_panel(values, next_item, fetched, next_time);
-        for (Index i = row; i < row + height; i++) {
-            prefetch_panel(out, next_item, i, next_time);
-            if (next_item > item && matrix->item_stride)
-                prefetch(row_of(matrix, next_item, i), depth);
-            if (onto && onto->values != out->values) prefetch_panel(onto, next_item, i, next_time);
-        }
-        if (height == 1) product_block(matrix, packed, onto, out, item, row, time, 1, count);
-        else if (height == 2) product_block(matrix, packed, onto, out, item, row, time, 2, count);
-        else product_block(matrix, packed, onto, out, item, row, time, BLOCK_ROWS, count);
+    const float **list = (const float **)(packed + depth * PANEL);
+    Wanted wanted = {list, list};
+    for (Index k = 0; k < depth; k++) want_panel(&wanted, values, next_item, k, next_time);
+    for (Index i = 0; i < rows; i++) {
+        if (onto && onto->values != out->values) want_panel(&wanted, onto, next_item, i, next_time);
+        want_panel(&wanted, out, next_item, i, next_time);
+        for (Index k = 0; k < depth && next_item > item && matrix->item_stride; k += 32)
+            *wanted.end++ = row_of(matrix, next_item, i) + k;
     }
+    Index row = 0;
+    for (; row + BLOCK_ROWS <= rows; row += BLOCK_ROWS)
+        product_block(matrix, packed, onto, out, item, row, time, BLOCK_ROWS, count, &wanted);
+    for (; row + 2 <= rows; row += 2)
+        product_block(matrix, packed, onto, out, item, row, time, 2, count, &wanted);
+    if (row < rows) product_block(matrix, packed, onto, out, item, row, time, 1, count, &wanted);
 }
 
 /* out = onto + matrix values, where `onto` may be NULL or `out`. Returns 0 without memory. */
 int products(Index first, Index end, const Series *matrix, const Series *values,
              const Series *onto, const Series *out) {
     /* A panel is packed, since rows a power of two apart would share a place in the cache. */
-    float *packed = aligned_alloc(64, (values->rows * PANEL + 15) / 16 * 64);
+    const Index entries = (values->rows + 2 * out->rows) * PANEL_ENTRIES +
+                          out->rows * (values->rows / 32 + 1);
+    float *packed = aligned_alloc(64, (values->rows * PANEL + 2 * entries + 15) / 16 * 64);
     if (!packed) return 0;
     for (Index item = first; item < end; item++)
         for (Index time = 0; time < out->times; time += PANEL) {

@@ -14,7 +14,9 @@ INLINE float *row_of(const Series *s, Index item, Index row) {
     return s->values + item * s->item_stride + row * s->row_stride;
 }
 
-INLINE void prefetch_panel(const Series *s, Index item, Index row, Index time) {
-    const float *start = row_of(s, item, row) + time;
-    UNROLLED for (Index i = 0; i < PANEL; i += 16) __builtin_prefetch(start + i, 0, 2);
+/* The most entries that `want_panel` adds. */
+#define PANEL_ENTRIES ((PANEL + 31) / 32)
+
+INLINE void want_panel(Wanted *wanted, const Series *s, Index item, Index row, Index time) {
+    UNROLLED for (Index i = 0; i < PANEL; i += 32) *wanted->end++ = row_of(s, item, row) + time + i;
 }
