@@ -49,42 +49,36 @@ class DeviceSynthesis:
         self._interpolations: dict[torch.device, tuple[Tensor, Tensor]] = {}
 
     def __call__(
-        self,
-        levels: Levels,
-        channels: Sequence[int],
-        out: Tensor | None = None,
-        onto: Tensor | None = None,
+        self, levels: Levels, channels: Sequence[int], onto: Tensor | None = None
     ) -> Tensor:
         """Return the sum (point, channel, time) of some levels.
 
         Args:
             levels: Their coefficients. There must be at least one level.
             channels: The channels that are wanted.
-            out: Where to write the result.
-            onto: What to add it to. It may be `out`.
+            onto: What to add the sum to. It is not changed.
         """
         plain, like = self._plain, next(iter(levels.values()))
-        points = len(plain.lat) * len(plain.lon)
-        if plain.interpolation is not None:
-            on_axes = torch.empty(points, len(channels), like.shape[2], device=like.device)
-            self._add(levels, channels, on_axes, None)
-            fields = weighted_sums(on_axes.flatten(1), *self._interpolation(like.device))
-            fields = fields[:, 0].unflatten(1, on_axes.shape[1:])
-            fields = fields if onto is None else fields.add_(onto)
-            return fields if out is None else out.copy_(fields)
-        if out is None:
-            out = empty_series(points, len(channels), like.shape[2], device=like.device)
-        self._add(levels, channels, out, onto)
-        return out
+        grid, rest = (len(plain.lat), len(plain.lon)), (len(channels), like.shape[2])
+        if plain.interpolation is None:
+            out = empty_series(*grid, *rest, device=like.device)
+            self.write(levels, channels, out, None if onto is None else onto.unflatten(0, grid))
+            return out.flatten(0, 1)
+        out = empty(*grid, *rest, device=like.device)
+        self.write(levels, channels, out, None)
+        fields = weighted_sums(out.view(grid[0] * grid[1], -1), *self._interpolation(like.device))
+        fields = fields[:, 0].unflatten(1, rest).contiguous()
+        return fields if onto is None else fields.add_(onto)
 
-    def _add(
+    def write(
         self, levels: Levels, channels: Sequence[int], out: Tensor, onto: Tensor | None
     ) -> None:
+        """Write the sum to `out` (lat, lon, channel, time). `onto` has its shape, and may be it."""
         plain, variables = self._plain, next(iter(levels.values())).shape[1]
         for group in self._groups(levels):
             winds = {}
             for place, channel in enumerate(channels):
-                target = out[:, place], None if onto is None else onto[:, place]
+                target = out[:, :, place], None if onto is None else onto[:, :, place]
                 if channel < variables:
                     series = [[levels[level][:, channel] for level in group]]
                     self._filter(group, False, out.device)(series, {0: target})
@@ -161,7 +155,7 @@ class _Filter:
 
         Args:
             series: For each source variable, each level's coefficients (center, time).
-            targets: By result, where to write it (point, time) and what to add it to.
+            targets: By result, where to write it (lat, lon, time) and what to add it to.
         """
         orders, lats, _ = self._kernel.shape
         rings = sum(shape[0] for shape in self._shapes)
@@ -183,8 +177,8 @@ class _Filter:
                 product(
                     self._back[result],
                     moved.view(lats, 2 * orders, count),
-                    out[:, times].unflatten(0, (lats, -1)),
-                    None if onto is None else onto[:, times].unflatten(0, (lats, -1)),
+                    out[..., times],
+                    None if onto is None else onto[..., times],
                 )
 
 

@@ -10,6 +10,7 @@ from raywx.data.times import TimeAxis
 from raywx.models.downscale.compiled_sampler import compiled_sample
 from raywx.models.downscale.downscaler import Key, Standardizer
 from raywx.models.downscale.generator_spec import GeneratorSpec
+from raywx.models.downscale.guides import GuideWriter
 from raywx.models.downscale.linear_level import LinearLevel
 from raywx.models.downscale.noise import NoiseSource
 from raywx.models.downscale.ridge import ridge_features
@@ -52,10 +53,13 @@ class LevelSampler:
         centers, count = len(spec.patch), spec.variables
         self._centers = upload(spec.centers - spec.first, device)
         self._static = upload(spec.static, device)
-        self._rows = upload(spec.rows(slice(None), spec.first + np.arange(centers)), device)
+        rows = spec.rows(slice(None), spec.first + np.arange(centers))
+        self._rows = upload(rows, device)
 
         numbers = np.arange(centers * spec.channels).reshape(centers, -1)
         cones = spec.ridge_inputs(numbers)[spec.ridge_cones].reshape(centers, -1)
+        read = np.union1d(cones, rows) if weights else cones
+        self._guides = GuideWriter(spec.guides, np.isin(numbers[:, : spec.guides.channels], read))
         cycles = len(spec.features(TimeAxis(np.zeros(1), "noleap", 1)))
         self._sizes = [
             numbers.size,
@@ -80,7 +84,7 @@ class LevelSampler:
         """
         spec, device = self._spec, self._device
         shared = empty_series(len(spec.patch), spec.guides.channels, len(times), device=device)
-        spec.guides.add(coarse, shared, shared.copy_(-self._guide_mean))
+        self._guides.add(coarse, shared, shared.copy_(-self._guide_mean))
         features = upload(spec.features(times), device), upload(ridge_features(times), device)
         return lambda fine, key: self._sample(shared, features, times, fine, key)
 
@@ -104,7 +108,7 @@ class LevelSampler:
         guides, prediction = series.unflatten(0, (centers, -1)).split(spec.guides.channels, 1)
         noise = noise.unflatten(0, (centers, -1))
 
-        spec.guides.add(fine, guides, shared)
+        self._guides.add(fine, guides, shared)
         cycles.copy_(features[0])
         ridge_cycles.copy_(features[1])
         weighted_sums(inside, self._ridge_rows, self._ridge, prediction)
