@@ -166,7 +166,7 @@ def running_mean(
     starts, stops, divisor = (upload(array, anomalies.device) for array in (low, high, count))
     flat = anomalies.reshape(-1, len(numbers))
     result = flat.new_empty(len(flat), len(low), dtype=torch.float32)
-    block = max(block_values(flat.device) // (8 * len(numbers)), 1)
+    block = max(block_values(flat.device) // (16 * len(numbers)), 1)
     for series, out in zip(flat.split(block), result.split(block), strict=True):
         total = torch.nn.functional.pad(series, (1, 0)).cumsum(1, dtype=torch.float64)
         ends = (total.gather(1, index.expand(len(series), -1)) for index in (stops, starts))

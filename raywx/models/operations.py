@@ -20,7 +20,7 @@ Array = np.ndarray | Tensor
 CPU = torch.device("cpu")
 _LINE = 16  # floats in a cache line
 # The values that a block of work should hold: a CPU's cache, or enough to keep a GPU busy.
-_CPU_BLOCK, _GPU_BLOCK = 2**21, 2**26
+_CPU_BLOCK, _GPU_BLOCK = 2**22, 2**26
 # The multipliers of MurmurHash3's finaliser, as signed 32-bit integers.
 _MIXERS = (16, 0x85EBCA6B - 2**32), (13, 0xC2B2AE35 - 2**32)
 

@@ -162,21 +162,22 @@ class _Filter:
         steps, device = series[0][0].shape[1], self._kernel.device
         depth = len(series) * rings
         block = max(block_values(device) // (2 * orders * (depth + lats)) // 64, 1) * 64
+        memory = empty((depth + lats) * 2 * orders * min(block, steps), device=device)
         for start in range(0, steps, block):
             times, count = slice(start, start + block), min(block, steps - start)
-            waves, first = empty(depth, 2 * orders, count, device=device), 0
+            both = memory[: (depth + lats) * 2 * orders * count].view(-1, 2 * orders, count)
+            (waves, moved), first = both.split([depth, lats]), 0
             for matrices, levels in zip(self._forward, series, strict=True):
                 for matrix, values, shape in zip(matrices, levels, self._shapes, strict=True):
                     product(matrix, values[:, times].unflatten(0, shape), waves[first:][: shape[0]])
                     first += shape[0]
             by_order = waves.view(depth, orders, -1).transpose(0, 1)
-            moved = empty(lats, orders, 2 * count, device=device)
             for result, (out, onto) in targets.items():
                 kernel = self._kernel[..., result * rings :][..., :depth]
-                product(kernel, by_order, moved.transpose(0, 1))
+                product(kernel, by_order, moved.view(lats, orders, -1).transpose(0, 1))
                 product(
                     self._back[result],
-                    moved.view(lats, 2 * orders, count),
+                    moved,
                     out[..., times],
                     None if onto is None else onto[..., times],
                 )
