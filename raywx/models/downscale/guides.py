@@ -65,7 +65,7 @@ class GuideWriter:
             (range(last + 1), range(count, count + 2), slice(2 * count, None)),
         ):
             if (used := needed[:, place].any(1).reshape(patch.shape)).any():
-                rings, columns = (slice(axis.min(), axis.max() + 1) for axis in used.nonzero())
+                rings, columns = (slice(axis.min(), axis.max() + 1) for axis in np.nonzero(used))
                 plain = Synthesis(guides.layout, patch.lat[rings], patch.lon[columns], guides.winds)
                 self._parts.append(
                     (levels, channels, (rings, columns, place), DeviceSynthesis(plain))
