@@ -39,9 +39,15 @@ class ForwardReader:
             self._buffered.append(next(self._batches))
             self._last += self._buffered[-1].shape[-1]
         self._screen.check()
-        self._buffered = [torch.cat(self._buffered, -1)[..., start - self._first :]]
-        self._first = start
-        return self._buffered[0][..., : stop - start]
+        # Only the range is joined. Arrays whose size drifts would each need new room in the heap.
+        inside, after, first = [], [], self._first
+        for part in self._buffered:
+            low, high = (max(index - first, 0) for index in (start, stop))
+            inside.append(part[..., low:high])
+            after += [part[..., high:]] if high < part.shape[-1] else []
+            first += part.shape[-1]
+        self._buffered, self._first = [torch.cat(inside, -1), *after], start
+        return self._buffered[0]
 
     def _from(self, first: int) -> Iterator[Tensor]:
         reader, layout, screen = self._reader, self._layout, self._screen
