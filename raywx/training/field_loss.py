@@ -9,7 +9,7 @@ and would reward weak storms. So the error is taken from running sums over the l
 and the present batch alone says how the statistics change with the weights.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,10 +18,9 @@ from torch import Tensor
 
 from raywx.models.losses.batch import Batch
 from raywx.models.losses.energy import energy_scores
-from raywx.models.losses.storms import StormSums, storm_error
+from raywx.models.losses.storms import StormSums, shape_error, strength_error
 from raywx.models.stencils import CROSS
 from raywx.sphere.regions import ring_spacing
-from raywx.training.tiles import ZONES
 
 Sums = dict[str, Tensor]
 _OTHER_VARIABLES = 0.03  # their weight beside vorticity, by which storms are known
@@ -52,13 +51,13 @@ class TileLoss:
     """A tile's storm statistics.
 
     Attributes:
-        zone: The tile's band of latitude.
+        band: The tile's band of latitude.
         centers: The outputs that it reads, among a shard's own and imported ones.
         kernel: (variable, point, center). Takes those outputs to fields.
         storms: The statistics, with the reference's.
     """
 
-    zone: int
+    band: int
     centers: Tensor
     kernel: Tensor
     storms: StormSums
@@ -110,6 +109,12 @@ def synthesised(kernel: Tensor, outputs: Tensor) -> Tensor:
     return fields.unflatten(2, outputs.shape[2:]).transpose(0, 1)
 
 
+def _pooled(error: Callable[[Tensor, Tensor], Tensor], sums: Tensor, target: Tensor) -> Tensor:
+    """Average each variable's error over some areas, by their numbers of values."""
+    counts = target[:, :, 0, 0].sum(1)
+    return counts / counts.sum().clamp(min=1) @ torch.vmap(error)(sums, target)
+
+
 @dataclass(frozen=True)
 class Measurement:
     """A shard's sums, and for each tile the graph from its outputs to its own sums."""
@@ -124,16 +129,18 @@ class FieldLoss:
 
     Attributes:
         tiles: The shard's tiles. There may be none.
+        zones: (zone, band), in float64. 1 where the band of latitude lies in the zone.
         weights: Each variable's weight in the storm loss.
         memory: About how many batches the running sums hold. With 1, there are none.
     """
 
     tiles: Sequence[TileLoss]
+    zones: Tensor
     weights: Sequence[float]
     memory: float = 1
 
     def measure(self, outputs: Tensor, batch: Batch, differentiable: bool) -> Measurement:
-        """Add up the shard's tiles. Each total has a leading axis of zones."""
+        """Add up the shard's tiles. Each total has a leading axis of bands."""
         totals: Sums = {}
         graphs = []
         for tile in self.tiles:
@@ -141,8 +148,8 @@ class FieldLoss:
             sums = tile.sums(read, batch)
             graphs.append((read, sums))
             for name, value in (sums | {"target": tile.storms.target}).items():
-                zeros = value.new_zeros(ZONES, *value.shape, dtype=torch.float64)
-                totals.setdefault(name, zeros)[tile.zone] += value.detach()
+                zeros = value.new_zeros(self.zones.shape[1], *value.shape, dtype=torch.float64)
+                totals.setdefault(name, zeros)[tile.band] += value.detach()
         return Measurement(totals, graphs if differentiable else [])
 
     def value(self, totals: Sums, running: Tensor | None) -> Tensor:
@@ -159,10 +166,9 @@ class FieldLoss:
             scores, count = totals["energy"].sum(0)
             loss = loss + scores / count.clamp(min=1)
         if any(self.weights):
-            counts = target[:, :, 0, 0].sum(1)
-            errors = torch.vmap(storm_error)(storms, target)
-            shares = counts / counts.sum().clamp(min=1)
-            loss = loss + shares @ errors @ storms.new_tensor(self.weights)
+            by_zone = (torch.tensordot(self.zones, sums, 1) for sums in (storms, target))
+            errors = _pooled(shape_error, *by_zone) + _pooled(strength_error, storms, target)
+            loss = loss + errors @ storms.new_tensor(self.weights)
         return loss
 
     def remembered(self, totals: Sums, running: Tensor | None) -> Tensor | None:
@@ -177,7 +183,7 @@ class FieldLoss:
         gradient = torch.zeros_like(like, dtype=torch.float64)
         for tile, (read, sums) in zip(self.tiles, measurement.tiles, strict=True):
             terms = [
-                (value * slopes[name][tile.zone].to(value)).sum() for name, value in sums.items()
+                (value * slopes[name][tile.band].to(value)).sum() for name, value in sums.items()
             ]
             (found,) = torch.autograd.grad(torch.stack(terms).sum(), read)
             gradient.index_add_(0, tile.centers, found.double())

@@ -4,7 +4,7 @@ A level has more coefficients than degrees of freedom, and a storm is a sum over
 losses that see storms compare fields, and not coefficients. Tiles do not depend on the shards.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,9 +17,10 @@ from raywx.sphere.regions import Layout, ring_spacing
 
 _MOST_POINTS = 96
 _REACH = 5  # ring spacings, past which a wavelet is left out of a tile's fields
-# Storms are pooled within these bands of latitude, since they differ from one to the next.
+# The storms' shape is pooled within these zones of latitude. Their strength is pooled within
+# narrower bands, or a network could make up for weak storms in one place by strong ones in another.
 _ZONE_EDGES = (-23.5, 0.0, 23.5)
-ZONES = len(_ZONE_EDGES) + 1
+_BAND_EDGES = 23.5 / 3 * np.arange(-9, 10)
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,8 @@ class FieldTile:
     """Some neighboring points at which fields are scored.
 
     Attributes:
-        zone: The band of latitude that they lie in.
+        zone: The zone of latitude that they lie in.
+        band: Their band of latitude, numbered among those that have tiles.
         points: Those points and the ones around them, numbered within their level's patch.
         directions: (point, 3). Their unit vectors.
         stencil: (scored point, offset). The positions in `points` of the offsets of PICTURE.
@@ -35,6 +37,7 @@ class FieldTile:
     """
 
     zone: int
+    band: int
     points: np.ndarray
     directions: np.ndarray
     stencil: np.ndarray
@@ -60,19 +63,20 @@ def field_tiles(spec: NetworkSpec, level: int) -> list[FieldTile]:
     """Cut the centers of `level` that lie in the region into tiles, from north to south."""
     layout = replace(spec.layout, fine_level=level)
     first, scored = layout.span(level).start, layout.near(range(level, level + 1), 0)
-    zones = np.searchsorted(_ZONE_EDGES, layout.lat[scored])
+    bands = np.searchsorted(_BAND_EDGES, layout.lat[scored])
     centers = _directions(spec.layout, spec.centers)
     levels = spec.layout.level[spec.centers]
     reach = np.cos(np.radians([min(_REACH * ring_spacing(j), 180) for j in levels.tolist()]))
     tiles = []
-    for zone in np.unique(zones).tolist():
-        for part in _bisected(layout, scored[zones == zone]):
+    for number, band in enumerate(np.unique(bands)):
+        for part in _bisected(layout, scored[bands == band]):
             around = stencil(layout.patches[level], part - first, PICTURE)
             points, positions = np.unique(around, return_inverse=True)
             directions = _directions(layout, first + points)
             tiles.append(
                 FieldTile(
-                    zone,
+                    int(np.searchsorted(_ZONE_EDGES, layout.lat[part[0]])),
+                    number,
                     points,
                     directions,
                     positions.reshape(around.shape),
@@ -80,6 +84,12 @@ def field_tiles(spec: NetworkSpec, level: int) -> list[FieldTile]:
                 )
             )
     return sorted(tiles, key=lambda tile: tile.points.mean())
+
+
+def bands_in_zones(tiles: Sequence[FieldTile]) -> np.ndarray:
+    """(zone, band): whether the band lies in the zone, for those that have tiles."""
+    zones = np.array([zone for _, zone in sorted({(tile.band, tile.zone) for tile in tiles})])
+    return np.unique(zones)[:, None] == zones
 
 
 def _bisected(layout: Layout, points: np.ndarray) -> Iterator[np.ndarray]:

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from raywx.models.losses.energy import energy_scores
-from raywx.models.losses.storms import PICTURE, StormSums, storm_error
+from raywx.models.losses.storms import PICTURE, StormSums, shape_error, strength_error
 from raywx.models.stencils import stencil
 from raywx.sphere.regions import Patch
 
@@ -22,6 +22,10 @@ def weather(seed, windows=64, north=0.0, strength=1.0):
     size = strength * rng.uniform(3, 6, (windows, 1))
     fields = size * storm + 0.3 * rng.standard_normal(storm.shape)
     return torch.tensor(fields[:, None], dtype=torch.float64)
+
+
+def storm_error(sums, target):
+    return shape_error(sums, target) + strength_error(sums, target)
 
 
 def everywhere(fields):

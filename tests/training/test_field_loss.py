@@ -41,7 +41,7 @@ def test_training_is_the_same_to_the_last_bit_on_any_shards(step):
             loss = coordinator.gradient(number)
             coordinator.update(number)
         results.append((loss, coordinator.validate(4), actors[-1].shard.state.weights))
-    assert sum(bool(coordinator.partition.tiles_of(i)) for i in range(5)) in (2, 3, 4)
+    assert sum(bool(coordinator.partition.tiles_of(i)) for i in range(5)) > 2
     assert results[0][2]["head.weight"].abs().max() > 0
     for result in results[1:]:
         torch.testing.assert_close(result, results[0], rtol=0, atol=0)

@@ -240,7 +240,9 @@ def test_a_step_runs_on_a_device_that_cannot_be_waited_for(monkeypatch):
     """`meta` tensors have no values, so any use of one on the host would raise."""
     handed_over = []
     monkeypatch.setattr(
-        torch.Tensor, "cpu", lambda t: handed_over.append(t.device) or torch.zeros(t.shape)
+        torch.Tensor,
+        "cpu",
+        lambda t: handed_over.append(t.device) or torch.zeros(t.shape, dtype=t.dtype),
     )
     task = debiasing(share_weights=False, seasonal=True)
     shard = Shard(task, Partition.from_batcher(task, 1, 256), 0, 256, torch.device("meta"))

@@ -5,7 +5,7 @@ either tail. The storms' *composite* is the mean picture around them, before, at
 peak, relative to its value. Average weather does not enter it.
 
 One point has too few storms to learn from, so the statistics are sums that any number of points
-and windows can be added into. `StormSums` makes them, and `storm_error` compares their totals.
+and windows can be added into. `StormSums` makes them, and two errors compare their totals.
 """
 
 from copy import copy
@@ -27,7 +27,7 @@ _PEAK_WIDTH = 0.05  # a value that is this share below one beside it counts 1/e 
 _SEARCHED = 4  # times the share of values that pass the lower threshold in the reference
 _SUMS = 1 + 3 * len(PICTURE)  # for one tail and threshold: the excess, then the weighted pictures
 # The mean excess changes about eight times as fast as a storm's strength.
-_EXCESS_WEIGHT = 0.025
+_EXCESS_WEIGHT, _SOFTNESS = 0.04, 0.7
 _MOMENT_WEIGHT = 0.2
 # These are added to means over all values, so that those of a sample without a storm are not 0.
 _LEAST_EXCESS, _LEAST_WEIGHT = 2e-6, 2e-7
@@ -110,29 +110,40 @@ class StormSums:
         return torch.cat([moments, tails.flatten(1)], -1)
 
 
-def storm_error(sums: Tensor, target: Tensor) -> Tensor:
-    """Return each variable's squared relative error, from totals of `StormSums`.
+def shape_error(sums: Tensor, target: Tensor) -> Tensor:
+    """Return each variable's squared relative error in the composites.
 
     Args:
-        sums: The output's sums (variable, statistic).
+        sums: The output's totals of `StormSums` (variable, statistic).
         target: The reference's (fold, variable, statistic).
     """
-    moments, excess, composite = _described(sums)
-    true_moments, true_excess, true_composite = _described(target.sum(0))
+    _, excess, wanted = _described(target.sum(0))
     # A composite is 1 at its peak, unless its tail is empty, as rain's lower one is.
-    size = true_composite.square().sum(-1).clamp(min=1)
-    # The jackknife gives the sampling variances of the reference's statistics.
-    _, excesses, composites = _described(target.sum(0) - target)
-    shape_noise = (len(target) - 1) * composites.var(0, correction=0).sum(-1) / size
-    excess_noise = (len(target) - 1) * excesses.log().var(0, correction=0)
+    size = wanted.square().sum(-1).clamp(min=1)
+    noise = _jackknife(_described(target.sum(0) - target)[2]).sum(-1) / size
+    errors = (_described(sums)[2] - wanted).square().sum(-1) / size
+    return _over_tails(errors / (1 + noise / _SHAPE_NOISE), excess)
 
-    shape = (composite - true_composite).square().sum(-1) / size / (1 + shape_noise / _SHAPE_NOISE)
-    strength = (excess / true_excess).log().square() / (1 + excess_noise / _EXCESS_NOISE)
-    # The heavier tail is the stormy one: cyclones, say, and not anticyclones.
-    heaviness = (true_excess / true_excess.amax(1, keepdim=True)).square()
-    storms = heaviness * (shape + _EXCESS_WEIGHT * strength)
-    bulk = (moments - true_moments).square().sum(-1)
-    return storms.sum(1).mean(1) + _MOMENT_WEIGHT * bulk
+
+def strength_error(sums: Tensor, target: Tensor) -> Tensor:
+    """The same for the mean excesses, and for the mean and variance of all values."""
+    moments, excess, _ = _described(sums)
+    true_moments, wanted, _ = _described(target.sum(0))
+    noise = _jackknife(_described(target.sum(0) - target)[1].log())
+    # A plain logarithm would have a huge slope where a few batches happen to hold no storm.
+    errors = (torch.log1p(_SOFTNESS * (excess / wanted - 1)) / _SOFTNESS).square()
+    tails = _over_tails(errors / (1 + noise / _EXCESS_NOISE), wanted)
+    return _EXCESS_WEIGHT * tails + _MOMENT_WEIGHT * (moments - true_moments).square().sum(-1)
+
+
+def _jackknife(without_each_fold: Tensor) -> Tensor:
+    """The sampling variance of a statistic."""
+    return (len(without_each_fold) - 1) * without_each_fold.var(0, correction=0)
+
+
+def _over_tails(errors: Tensor, excess: Tensor) -> Tensor:
+    """Add up (variable, tail, threshold). The heavier tail, such as the cyclones', counts more."""
+    return (errors * (excess / excess.amax(1, keepdim=True)).square()).sum(1).mean(1)
 
 
 def _described(sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:

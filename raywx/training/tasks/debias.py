@@ -28,7 +28,7 @@ from raywx.training.objectives import (
 )
 from raywx.training.tasks.batching import ROLES, Role, by_chunk
 from raywx.training.tasks.task import VALIDATION_STORM_WEIGHT, TrainingTask
-from raywx.training.tiles import FieldTile, field_tiles
+from raywx.training.tiles import FieldTile, bands_in_zones, field_tiles
 
 
 @dataclass(frozen=True)
@@ -118,11 +118,13 @@ class DebiasTask(TrainingTask):
             for role, (reference, windows) in zip(ROLES, folded, strict=True):
                 fields = synthesised(kernel, reference)
                 storms = StormSums(fields, windows.weights > 0, stencil, lag).to(device)
-                losses[role].append(TileLoss(tile.zone, places, kernel.to(device), storms))
+                losses[role].append(TileLoss(tile.band, places, kernel.to(device), storms))
+        zones = torch.tensor(bands_in_zones(self.tiles), dtype=torch.float64, device=device)
         shares = np.array(variable_weights(self.reference.store.variables))
         return {
             role: FieldLoss(
                 losses[role],
+                zones,
                 (self._storm_weights[role] * shares).tolist(),
                 storm_memory(self.batches_in_an_epoch),
             )

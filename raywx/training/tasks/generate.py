@@ -24,7 +24,7 @@ from raywx.training.field_loss import (
 from raywx.training.objectives import Neighborhood, NoObjective, Objective
 from raywx.training.tasks.batching import ROLES, Role, WindowBatcher
 from raywx.training.tasks.task import VALIDATION_STORM_WEIGHT, TrainingTask
-from raywx.training.tiles import FieldTile, field_tiles
+from raywx.training.tiles import FieldTile, bands_in_zones, field_tiles
 
 _NOISE_WINDOWS = 64
 _NOISE_MEMBER = 2**34  # no output has this member, so none repeats the noise of training
@@ -145,12 +145,14 @@ class GeneratorTask(GeneratorBatcher, TrainingTask):
         self, tiles: Sequence[FieldTile], local: np.ndarray, device: torch.device
     ) -> dict[Role, FieldLoss]:
         losses = [self._tile_losses(tile, local, device) for tile in tiles]
+        zones = torch.tensor(bands_in_zones(self.tiles), dtype=torch.float64, device=device)
         shares = np.array(variable_weights(self.held_out.variables))
         weights = {"train": self.spec.settings.storm_weight, "validation": VALIDATION_STORM_WEIGHT}
         gcm = len(self.windows["train"]) - self.reference_windows["train"]
         return {
             role: FieldLoss(
                 [loss[role] for loss in losses],
+                zones,
                 (weights[role] * shares).tolist(),
                 storm_memory(gcm / max(self.sizes("train")[1], 1)),
             )
@@ -175,7 +177,7 @@ class GeneratorTask(GeneratorBatcher, TrainingTask):
             reference = rest[:, :, :split] + wanted, own.valid, tile.stencil
             fields, valid, stencil = map(torch.tensor, reference)
             losses[role] = PairedTileLoss(
-                zone=tile.zone,
+                band=tile.band,
                 centers=tensor(local[tile.centers]),
                 kernel=tensor(kernel),
                 storms=StormSums(fields, valid, stencil, lag).to(device),
