@@ -230,7 +230,7 @@ class Shard:
             block, output.requires_grad_(), forward_pass.detached_outputs, forward_pass.batch
         )
         gradient_is_finite = torch.ones_like(loss, dtype=torch.bool)
-        terms = []
+        terms: list[Tensor] = []
         if loss.requires_grad:  # it does not if the batch is too short for the only loss in use
             terms += torch.autograd.grad(loss.sum(), output)
         if forward_pass.field_gradient is not None:
