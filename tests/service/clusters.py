@@ -20,6 +20,8 @@ from tests.tiny import ROOT
 
 RAY = str(Path(sys.executable).with_name("ray"))
 STEP1 = ("fine_level=3", "step1.batch_steps=512", "resources.checkpoint_seconds=0")
+# One year has too few storms to validate on, and these tests need the trained weights to be kept.
+STEP1 += ("step1.validate_storms=false", "step1.storm_weight=1")
 # The marks of every Ray test. With `--dist loadgroup` one process runs them all, on one cluster.
 RAY_TEST = [pytest.mark.ray, pytest.mark.slow, pytest.mark.xdist_group("ray")]
 # Ray's own limits on starting a process are too short for a busy machine.

@@ -61,7 +61,7 @@ def test_a_killed_actor_and_then_a_killed_driver_change_nothing(
     assert "resuming from step 3" in log
     assert "was killed" in tiny.command("status", prepared).stdout
     (torn,) = prepared.glob("step1/*/checkpoints/00000005-*")
-    assert [file.name for file in torn.iterdir()] == ["shard-0000.safetensors"]
+    assert {file.stem for file in torn.iterdir()} == {"shard-0000", "running"}
 
     resumed = tiny.command(*step1_arguments(data, prepared, "shards=3"), env=cluster.joining)
     assert resumed.returncode == 0, resumed.stderr
