@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 
 import s3fs
@@ -57,7 +58,7 @@ def test_a_sweep_ends_resumes_after_a_kill_and_its_best_runs(data, tmp_path, clu
     assert config.step1.spectrum_weight == best["values"]["step1.spectrum_weight"]
     third = tiny.command(*winner, "reference.test=[]", env=cluster.joining)
     assert third.returncode == 0, third.stderr
-    assert f"validation score {best['curve'][-1][1]:.4f}" in third.stderr
+    assert re.search(f"validation score (of )?{best['curve'][-1][1]:.4f}", third.stderr)
     assert tiny.opened(run_dir / "output/full.zarr").vorticity.notnull().all()
 
 
