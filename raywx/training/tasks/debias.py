@@ -120,7 +120,7 @@ class DebiasTask(TrainingTask):
                 storms = StormSums(fields, windows.weights > 0, stencil, lag).to(device)
                 losses[role].append(TileLoss(tile.band, places, kernel.to(device), storms))
         zones = torch.tensor(bands_in_zones(self.tiles), dtype=torch.float64, device=device)
-        shares = np.array(variable_weights(self.reference.store.variables))
+        shares = self.storm_trust * np.array(variable_weights(self.reference.store.variables))
         return {
             role: FieldLoss(
                 losses[role],

@@ -146,7 +146,7 @@ class GeneratorTask(GeneratorBatcher, TrainingTask):
     ) -> dict[Role, FieldLoss]:
         losses = [self._tile_losses(tile, local, device) for tile in tiles]
         zones = torch.tensor(bands_in_zones(self.tiles), dtype=torch.float64, device=device)
-        shares = np.array(variable_weights(self.held_out.variables))
+        shares = self.storm_trust * np.array(variable_weights(self.held_out.variables))
         weights = {"train": self.spec.settings.storm_weight, "validation": VALIDATION_STORM_WEIGHT}
         gcm = len(self.windows["train"]) - self.reference_windows["train"]
         return {

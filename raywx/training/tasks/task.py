@@ -16,6 +16,7 @@ from raywx.training.tiles import FieldTile
 
 # The storm loss's weight in a validation score. It is fixed, so that trainings can be compared.
 VALIDATION_STORM_WEIGHT = 10.0
+_TRUSTED_YEARS = 10
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,12 @@ class TrainingTask(WindowBatcher, ABC):
             device: Where the reference's statistics are kept.
         """
         return {}
+
+    @property
+    def storm_trust(self) -> float:
+        """The factor on the storm loss. A short reference's storms are mostly chance."""
+        years = self.reference.roles.train.sum() * self.reference.times.step / (365 * 86400)
+        return min(float(years) / _TRUSTED_YEARS, 1) ** 2
 
     @property
     def field_roles(self) -> tuple[Role, ...]:
