@@ -27,13 +27,13 @@ def kept_step(settings: Training, scores: Sequence[tuple[int, float]]) -> int:
 
     At a constant rate it is the one with the lowest score. A score of storms is noisy, though, and
     weights improve as the rate decays. So once training has gained, it is the last step within a
-    tenth of the lowest score.
+    tenth of the lowest score that still beats the untrained networks.
     """
     kept, lowest = scores[0]
     for step, score in scores[1:]:
         limit = lowest * (1 - LEAST_GAIN)
         if kept and settings.schedule == "decay":
-            limit = max(limit, lowest * (1 + _FORGIVEN))
+            limit = max(limit, min(lowest * (1 + _FORGIVEN), scores[0][1]))
         if score < limit:
             kept, lowest = step, min(lowest, score)
     return kept

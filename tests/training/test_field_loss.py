@@ -73,7 +73,13 @@ def test_the_rate_warms_up_and_decays_to_nothing():
 
 @pytest.mark.parametrize(
     ("scores", "constant", "decay"),
-    [([9, 5, 3, 3.2], 2, 3), ([9, 5, 3, 3.4], 2, 2), ([9, 9.1, 8.999], 0, 0), ([9], 0, 0)],
+    [
+        ([9, 5, 3, 3.2], 2, 3),
+        ([9, 5, 3, 3.4], 2, 2),
+        ([9, 9.1, 8.999], 0, 0),
+        ([9], 0, 0),
+        ([9, 8.8, 9.1], 1, 1),
+    ],
 )
 def test_which_weights_are_kept(scores, constant, decay):
     pairs = list(enumerate(scores))
