@@ -63,7 +63,8 @@ class Catalogue(Section):
         72,
         gt=0,
         le=2400,
-        description="The length of an event's footprint, and the least time between two events.",
+        description="The length of an event's footprint, and the least time between two events. "
+        "Rain is summed over it.",
     )
     min_severity: float = Field(0, ge=0, description="Weaker events are not stored.")
     first_month: int = Field(1, ge=1, le=12, description="The month in which a year starts.")

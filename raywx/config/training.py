@@ -75,7 +75,7 @@ class Training(Section):
     )
     validate_every: int = Field(25, ge=1, description="Optimisation steps between validations.")
     patience: int = Field(
-        8, ge=1, description="Stop after this many validations without improvement."
+        8, ge=1, description="Stop after this many validations in a row whose weights are not kept."
     )
     quantiles: Quantiles = Field(
         Spacing(), description="The probabilities of the quantile loss: a spacing or a list."
@@ -150,14 +150,20 @@ class Step2(Training):
     storm_weight: float = Field(
         40.0, ge=0, description="Weight of the storm loss, in the generative mode."
     )
-    quantile_weight: float = Field(0.0, ge=0, description="Weight of the quantile regulariser.")
-    spectrum_weight: float = Field(0.0, ge=0, description="Weight of the spectrum regulariser.")
+    quantile_weight: float = Field(
+        0.0, ge=0, description="Weight of a regression's quantile regulariser; see `mode`."
+    )
+    spectrum_weight: float = Field(
+        0.0, ge=0, description="Weight of a regression's spectrum regulariser; see `mode`."
+    )
     channels: int = Field(
         16, ge=1, le=512, description="Channels of the temporal convolutional network (TCN)."
     )
     blocks: int = Field(2, ge=1, le=6, description="Residual blocks of the TCN.")
     loss: Literal["mse", "output_weighted"] = Field(
-        "mse", description="`output_weighted` weighs errors by the target's inverse density."
+        "mse",
+        description="A regression's loss; see `mode`. `output_weighted` weighs errors by the "
+        "target's inverse density.",
     )
     mode: Literal["generative", "sequential", "parallel"] = Field(
         "generative",
@@ -210,5 +216,5 @@ class Tune(Section):
     space: dict[str, Any] = Field(
         {},
         description="For each dotted config key, its choices or range. Default: the quantiles and "
-        "loss weights.",
+        "loss weights, or for a generative Step 2 its storm weight and learning rate.",
     )
