@@ -98,7 +98,9 @@ def distinct_columns(lon: np.ndarray) -> np.ndarray:
     """The first position of each meridian, eastwards from longitude 0."""
     if len(lon) < 2:
         return np.arange(len(lon))
-    same = _ROUNDING * min(np.median(np.abs(np.diff(np.sort(lon)))), 360 / len(lon))
+    # In a box of two or three columns, the step across the seam would be the median.
+    steps = np.diff(np.sort(lon))
+    same = _ROUNDING * min(np.median(np.minimum(steps, np.abs(360 - steps))), 360 / len(lon))
     turned = (lon + same) % 360
     order = np.argsort(turned, kind="stable")
     starts = np.flatnonzero(np.diff(turned[order], prepend=-np.inf) > same)
