@@ -38,16 +38,22 @@ def box_coefficients(
 
 def cell_values(reader: MemberReader, lat: np.ndarray, lon: np.ndarray) -> dict[str, np.ndarray]:
     """By stored variable, its values (point, time) in the nearest cells, or NaN."""
-    nearest: dict[Cells, tuple[np.ndarray, np.ndarray]] = {}
+    nearest: dict[Cells, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
     parts: dict[str, list[np.ndarray]] = {key: [] for key in reader.streams}
     for batch in reader.fields():
         for key, runs in batch.items():
             for piece, fields in runs:
                 if piece.cells not in nearest:
                     ordered, rows, columns = piece.cells.window()
-                    i, j = np.divmod(ordered.nearest(lat, lon)[0], len(columns))
-                    nearest[piece.cells] = rows[i], columns[j]
-                parts[key].append(fields[:, *nearest[piece.cells]].astype(np.float32).T)
+                    index, distance = ordered.nearest(lat, lon)
+                    i, j = np.divmod(index, len(columns))
+                    # A file may hold a smaller box, whose edge must not stand in for the rest.
+                    outside = (distance > 0.502) & isinstance(piece.grid, Cells)
+                    nearest[piece.cells] = rows[i], columns[j], outside
+                i, j, outside = nearest[piece.cells]
+                values = fields[:, i, j].astype(np.float32).T
+                values[outside] = np.nan
+                parts[key].append(values)
     return {key: np.concatenate(values, axis=1) for key, values in parts.items()}
 
 

@@ -45,9 +45,11 @@ class Presence:
     def covers(self, lat: np.ndarray, lon: np.ndarray, reach: float) -> np.ndarray:
         """Which points are at most `reach` cells from a valid cell's center, along both axes."""
         row, column = self.cells.locate(lat, lon)
+        centers = np.argwhere(self.valid)
         if self.cells.wraps:
-            column = (column + 0.5) % self.valid.shape[1] - 0.5
-        points, tree = np.stack([row, column], -1), KDTree(np.argwhere(self.valid))
+            again = centers[centers[:, 1] == 0] + (0, self.valid.shape[1])
+            centers = np.concatenate([centers, again])
+        points, tree = np.stack([row, column], -1), KDTree(centers)
         return tree.query(points, p=np.inf, distance_upper_bound=reach + 1e-3)[0] < np.inf
 
 
@@ -203,6 +205,41 @@ def for_run(reader: MemberReader, domain: Domain | None, bounds: dict[str, Bound
             "give all boxes in the same form, best as winds"
         )
     return replace(reader, domain=domain, powers=powers)
+
+
+def require_reach(reader: MemberReader, sites: Sites | None, masks: bool = True) -> None:
+    """Refuse a member whose values would have to be made up at some of a regional output's points.
+
+    Args:
+        reader: The member.
+        sites: The output's points.
+        masks: Whether to look at a masked member's values too, and not only at its grids.
+
+    Raises:
+        InputError: If a point with data lies more than `REACH` cells from the member's.
+    """
+    if sites is None or not sites.masks:
+        return
+    masked = masks and any(stream.pieces[0].masked for stream in reader.streams.values())
+    found = presence(reader) if masked else {}
+    for variable, mask in sites.masks.items():
+        key = variable if variable in reader.streams else WINDS[0]
+        lat, lon = (values[mask.ravel()] for values in sites.positions)
+        for piece in {p.cells: p for p in reversed(reader.streams[key].pieces)}.values():
+            if found and found[key].stored == piece.cells:
+                one = found[key]
+            elif isinstance(piece.grid, Cells):
+                cells = piece.cells.window()[0]
+                one = Presence(piece.cells, cells, np.ones(cells.shape, bool), None)
+            else:
+                continue
+            if (far := ~one.covers(lat, lon, REACH)).any():
+                raise InputError(
+                    f"{piece.file.name}: {piece.variable} has no value within one cell of "
+                    f"{far.sum()} of the output's {len(far)} points, in "
+                    f"{box_around(lat[far], lon[far], 0)}; give fields that cover them, or train "
+                    "with a `region` that leaves them out"
+                )
 
 
 @lru_cache(maxsize=16)

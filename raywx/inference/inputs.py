@@ -5,7 +5,7 @@ from dataclasses import replace
 import xarray as xr
 
 from raywx.config.sources import Source
-from raywx.data.coverage import for_run
+from raywx.data.coverage import for_run, require_reach
 from raywx.data.reader import MemberReader, open_source, refuse_monthly
 from raywx.data.reader.formats import FileFinder, list_files
 from raywx.data.times import TimeAxis, duration_label
@@ -56,7 +56,10 @@ def open_gcm(
             reader.conventions.check_levels(
                 reader.name, manifest.gcm, "the training GCM", alike=True
             )
-    return [for_run(reader, manifest.domain, manifest.bounds) for reader in readers]
+    readers = [for_run(reader, manifest.domain, manifest.bounds) for reader in readers]
+    for reader in readers:
+        require_reach(reader, manifest.output_sites)
+    return readers
 
 
 def model_times(reader: MemberReader, manifest: Manifest) -> TimeAxis:

@@ -8,7 +8,7 @@ import numpy as np
 from raywx.config.schema import Config
 from raywx.config.sources import Source
 from raywx.data.bounds import Bound
-from raywx.data.coverage import Overlap, for_run, usual_maps
+from raywx.data.coverage import Overlap, for_run, require_reach, usual_maps
 from raywx.data.known_bounds import bounds_of
 from raywx.data.reader import MemberReader, match_reference, open_source, refuse_monthly
 from raywx.data.reader.formats import FileFinder, list_files
@@ -93,6 +93,9 @@ def open_inputs(config: Config, find_files: FileFinder = list_files) -> Inputs:
         [for_run(reader, extent.domain, bounds) for reader in readers]
         for readers in ([reference], [*train, *validation], test)
     )
+    for reader in [reference.select(used | scored), *fitting, *test]:
+        # The output's points were chosen by the masks of the reference and the first member.
+        require_reach(reader, extent.sites, masks=reader in [*fitting[1:], *test])
     reference_test = reference.select(scored) if scored.any() else None
     known = reference.select(used)
     return Inputs(fitting, gcm_roles, test, known, roles, reference_test, extent, bounds)
