@@ -1,5 +1,6 @@
 """The range of a bounded variable, and the form in which the wavelets hold it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,3 +38,15 @@ class Bound:
     def physical(self, modelled: np.ndarray) -> np.ndarray:
         """Values within the bounds, from the form that the wavelets hold."""
         return self.clip(np.maximum(modelled, 0) ** (1 / self.power) if self.rain else modelled)
+
+
+def in_order(values: np.ndarray, bounds: Sequence[Bound]) -> np.ndarray:
+    """Sort (point, variable, time) along its variables, each of which keeps its own bounds."""
+    values = np.sort(values, axis=1)
+    for i, bound in enumerate(bounds):
+        # A least value holds for the later variables too, and a greatest for the earlier ones.
+        if bound.low is not None:
+            np.maximum(values[:, i:], bound.low, out=values[:, i:])
+        if bound.high is not None:
+            np.minimum(values[:, : i + 1], bound.high, out=values[:, : i + 1])
+    return values

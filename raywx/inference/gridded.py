@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from raywx.data.bounds import Bound, in_order
 from raywx.data.boxes import cell_values
 from raywx.data.reader import MemberReader
 from raywx.data.times import TimeAxis
@@ -230,7 +231,8 @@ class Gridder:
         for group in self._manifest.ordered:
             places = [list(self._manifest.variables).index(name) for name in group]
             shared = np.flatnonzero(~self._masked[:, places].any(1))[:, None]
-            fields[shared, places] = np.sort(fields[shared, places], axis=1)
+            bounds = [self._manifest.bounds.get(name, Bound()) for name in group]
+            fields[shared, places] = in_order(fields[shared, places], bounds)
         fields[self._masked] = np.nan
         return fields
 

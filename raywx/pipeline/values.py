@@ -1,6 +1,6 @@
 """Judge the values of a run's inputs, each by itself and against the others."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from raywx.data.plausibility import Baseline, Summary, ValueScreen, judge
@@ -53,4 +53,16 @@ def judge_inputs(plan: Plan, summaries: Mapping[MemberReader, Summary]) -> list[
         other = inputs.reference if reader in (first, inputs.reference_test) else first
         if reader is not inputs.reference and other in summaries and same_seasons(reader, other):
             faults += orientation_faults(reader, summary, summaries[other].patterns, other.name)
-    return judge(faults)
+    return [*judge(faults), *_doubtful_bounds(plan, reference)]
+
+
+def _doubtful_bounds(plan: Plan, reference: Baseline) -> Iterator[str]:
+    """Bounds in other units than the output's would flatten it."""
+    for variable, scale in reference.scales.items():
+        low, high = plan.config.bounds.get(variable, (None, None))
+        if (low is not None and scale.mean < low) or (high is not None and scale.mean > high):
+            units = plan.inputs.reference.units[variable]
+            yield (
+                f"bounds.{variable} leaves out the mean of {reference.name}, {scale.mean:.4g} "
+                f"{units}, so much of the output will lie on a bound; give the bounds in {units}"
+            )
