@@ -90,7 +90,9 @@ class ValueScreen:
     def faults(self, finished: bool = True) -> list[Fault]:
         """The faults in what has been read. `finished` says that no more will be."""
         in_fields = [
-            f for stream in self.summary.streams.values() for f in stream.all_faults(finished)
+            replace(fault, certain=False) if self._is_a_dry_spell(key) else fault
+            for key, stream in self.summary.streams.items()
+            for fault in stream.all_faults(finished)
         ]
         misplaced = self._misplaced() if finished else []
         return distinct([*in_fields, *self._mismatches(), *misplaced])
@@ -160,6 +162,11 @@ class ValueScreen:
         if not (self.reader.domain and self._quantities[variable].intermittent):
             return False
         return self.summary.streams[variable].count * self.reader.times.step < 360 * DAY
+
+    def _is_a_dry_spell(self, key: str) -> bool:
+        """Whether a spell has no rain at all, where the baseline has some."""
+        compared = self.baseline is not None and key in self.baseline.scales
+        return compared and self.summary.streams[key].all_zero and self._is_a_spell(key)
 
     def _advice(
         self, variable: str, quantity: PhysicalQuantity, fix: tuple[float, float] | None

@@ -132,14 +132,17 @@ class StreamSummary:
             faults=distinct(faults),
         )
 
+    @property
+    def all_zero(self) -> bool:
+        return self.zero is not None and self.repeats[0].count == self.count
+
     def all_faults(self, finished: bool) -> list[Fault]:
         """The faults, with those that depend on the other fields. `finished` if no more come."""
         return distinct([*self.faults, *self._uniform_fields(), *self._frozen_fields(finished)])
 
     def _uniform_fields(self) -> Iterator[Fault]:
         # Data that is uniform at every time, yet varies, is idealised. No field of it stands out.
-        all_zero = self.zero is not None and self.repeats[0].count == self.count
-        if not self.edges and not (all_zero and self.quantity.name):
+        if not self.edges and not (self.all_zero and self.quantity.name):
             return
         known = bool(self.quantity.name)
         if self.uniform:
