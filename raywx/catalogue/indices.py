@@ -81,10 +81,15 @@ def _cells_in_box(piece: Piece, fields: np.ndarray, box: Bounds | None) -> np.nd
     weights = np.where(
         np.isnan(values), 0, 1 if cells.curvilinear else np.cos(np.radians(lat[inside]))
     )
-    if cells.window()[0].nearest(lats, lons)[1].max() > REACH or not weights.any(axis=1).all():
+    if cells.window()[0].nearest(lats, lons)[1].max() > REACH:
         raise InputError(
             f"{piece.file.name}: {piece.variable} covers {cells.box}, but a climate index needs "
             f"its values in {region}; give the index a `box` in which there is data"
+        )
+    if not weights.any(axis=1).all():
+        raise InputError(
+            f"{piece.file.name}: {piece.variable} has no cell with a value whose center lies in "
+            f"{region}; give the climate index a wider `box`"
         )
     return np.nansum(values * weights, axis=1) / weights.sum(axis=1)
 

@@ -184,8 +184,13 @@ def _check_chunks(line: Timeline, calendar: str) -> None:
     if line.holed.any():
         first = int(line.holed.argmax())
         piece = line.piece_at(first)
+        advice = "if those times were never written, set `period` to leave them out"
+        if piece.absent_is_empty and line.holed.all() and not line.unwritten.all():
+            advice = (
+                "if that chunk is all masked, as over the sea, write the store with "
+                "`write_empty_chunks=True`, so that it cannot be taken for a lost one"
+            )
         raise InputError(
             f"{piece.file.name}: a chunk of {piece.variable} is missing at "
-            f"{time_label(line.seconds[first], calendar)}; {DAMAGED}, or if those times were "
-            "never written, set `period` to leave them out"
+            f"{time_label(line.seconds[first], calendar)}; {DAMAGED}, or {advice}"
         )
