@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from raywx.catalogue.indices import annual_mean
+from raywx.config.catalogue import ClimateIndex
 from raywx.config.sources import Source
-from raywx.data.bounds import Bound
-from raywx.data.coverage import Overlap, for_run, usual_maps
+from raywx.data.bounds import Bound, in_order
+from raywx.data.boxes import cell_values
+from raywx.data.coverage import Overlap, for_run, require_reach, usual_maps
 from raywx.data.known_bounds import bounds_of, ordered_groups
 from raywx.data.plausibility import Baseline, ValueScreen
 from raywx.data.reader import open_source
@@ -63,6 +66,42 @@ def test_the_same_weather_gives_the_same_coefficients_in_any_form(form):
     assert np.abs(ours - theirs).max() < 0.05
 
 
+@pytest.mark.parametrize("lon", [[359, 1], [359, 0, 1], [179, -179], [179, -180, -179]])
+def test_a_narrow_box_across_a_seam_keeps_its_columns(lon):
+    reader = opened(weather(lon=np.array(lon, float)))
+    sites = Overlap.from_readers(reader, reader).reference_sites(Region())
+    np.testing.assert_array_equal(sites.cells.lon % 360, np.mod(lon, 360))
+
+
+def test_a_masked_globe_reaches_as_far_to_both_sides_of_its_seam():
+    data = weather(np.arange(-85.0, 90, 10), np.arange(0.0, 360, 10))
+    overlap = Overlap.from_readers(opened(data.where(data.lon == 0)), opened(data))
+    found = overlap.has_data("tasmin", np.full(4, 45.0), np.array([-11.0, -9, 9, 11]))
+    assert found.tolist() == [False, True, True, False]
+
+
+def test_a_shifted_or_masked_member_must_reach_every_output_point():
+    data = weather()
+    sites = Overlap.from_readers(opened(data), opened(data)).reference_sites(Region())
+    for near in (weather(lon=LON + 1), data.where(data.lon < 7)):
+        require_reach(opened(near), sites)
+    for far in (weather(lon=LON + 1.5), data.where(data.lon < 6)):
+        with pytest.raises(InputError, match="no value within one cell of 12 of the output's 168"):
+            require_reach(opened(far), sites)
+
+
+def test_a_cell_outside_a_files_box_is_a_hole():
+    found = cell_values(opened(weather()), np.full(2, 45.0), np.array([7.4, 8]))["tasmin"]
+    assert np.isnan(found).mean(1).tolist() == [0, 1]
+
+
+def test_a_climate_index_between_the_cells_is_told_to_widen_its_box():
+    reader = opened(weather())
+    index = ClimateIndex(variable="tasmin", box={"lat": [44, 46], "lon": [0.2, 0.8]})
+    with pytest.raises(InputError, match="give the climate index a wider `box`"):
+        annual_mean(index, reader, reader.times)
+
+
 def test_a_larger_gcm_is_seen_through_the_references_mask():
     """What it holds over the sea must not reach its coefficients, or that would be its bias."""
     gcm, land = weather(), xr.DataArray(LON < 0, dims="lon")
@@ -100,6 +139,16 @@ def test_a_lost_zarr_chunk_is_no_mask(tmp_path):
         opened(path)
 
 
+def test_a_store_that_leaves_out_the_seas_chunks_is_told_to_write_them(tmp_path):
+    path, data = tmp_path / "a.zarr", weather()[["tasmin"]].where(weather().lon < 1)
+    options = {"consolidated": False, "mode": "w", "encoding": {"tasmin": {"chunks": (8, 12, 7)}}}
+    data.to_zarr(path, write_empty_chunks=False, **options)
+    with pytest.raises(InputError, match="write_empty_chunks=True"):
+        opened(path)
+    data.to_zarr(path, write_empty_chunks=True, **options)
+    assert opened(path).regional
+
+
 def test_an_unwritten_netcdf_chunk_and_an_empty_field_are_no_mask(tmp_path):
     path, data = tmp_path / "a.nc", weather()
     data[["pr"]].where(data.time != data.time[9]).to_netcdf(path)
@@ -130,7 +179,7 @@ def test_an_undeclared_fill_value_in_a_box_is_refused(lat):
 
 def test_a_dry_spell_in_a_box_is_not_refused_for_its_units():
     def screened(factor, baseline=None):
-        data = weather()
+        data = box_weather(LAT, LON, 1, 0).isel(time=slice(70))
         reader = opened(data.assign(pr=data.pr.copy(data=data.pr.values * factor)), ["pr"])
         reader = for_run(reader, Overlap.from_readers(reader, reader).domain(Region(), 6, 7), {})
         screen = ValueScreen(reader, 6, baseline)
@@ -142,6 +191,9 @@ def test_a_dry_spell_in_a_box_is_not_refused_for_its_units():
     assert "100 times smaller" in screened(0.01, usual).finish()[0]
     with pytest.raises(InputError, match="100 times larger"):
         screened(100, usual).finish()
+    assert "does not vary in time" in screened(0, usual).finish()[0]
+    with pytest.raises(InputError, match="does not vary in time"):
+        screened(0).finish()
 
 
 def winds_and_their_derivatives():
@@ -216,3 +268,9 @@ def test_bounds_follow_from_what_a_variable_measures(name, attributes, bound):
 def test_daily_extremes_are_ordered_around_their_mean():
     units = dict.fromkeys(("tasmax", "pr", "tas", "tasmin"), "K")
     assert ordered_groups(units) == [["tasmin", "tas", "tasmax"]]
+
+
+def test_ordering_keeps_each_variables_bounds():
+    values = np.array([[[275.0, 290, 281], [270, 285, 280]]])
+    found = in_order(values, [Bound(low=275), Bound(high=285)])
+    assert found[0].tolist() == [[275, 285, 280], [275, 285, 281]]

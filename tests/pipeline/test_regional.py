@@ -11,7 +11,7 @@ import raywx
 from raywx.cli.check import check
 from raywx.cli.init import init
 from raywx.config.loading import load_config
-from raywx.errors import ConfigError, InputError
+from raywx.errors import ConfigError, InputError, RaywxWarning
 from raywx.pipeline.plan import Plan
 from raywx.testing.boxes import box_weather
 from tests import tiny
@@ -128,6 +128,8 @@ def test_a_gcm_that_misses_the_domain_or_has_other_units_is_refused(model, gcm):
         InputError, match=r"covers lat 35 to 47\.5, lon 170 to 177\.5, but the model"
     ):
         model.debias(gcm.isel(lon=slice(4)))
+    with pytest.raises(InputError, match="tasmin has no value within one cell"):
+        model.debias(gcm.isel(time=slice(40)).where(gcm.lon < 180))
     with pytest.raises(InputError, match="86400 times larger than in the training GCM"):
         model.debias(gcm.assign(pr=gcm.pr.assign_attrs(units="kg m-2 s-1")))
     empty = gcm.isel(time=slice(40)).copy(deep=True)
@@ -145,6 +147,14 @@ def test_check_and_init_describe_a_regional_run(folder, tmp_path):
     text = check(config, deep=True)
     assert "8 x 9 cells of the reference, 62 with data" in text
     assert "pr is at least 0 mm/day, with dry days" in text
+
+
+def test_bounds_in_other_units_draw_a_warning(folder, tmp_path):
+    config = tiny.config(folder, tmp_path / "run", "variables=[tasmax]", "bounds.tasmax=[-60, 60]")
+    with pytest.warns(
+        RaywxWarning, match="bounds.tasmax leaves out the mean.* give the bounds in K"
+    ):
+        check(config, deep=False)
 
 
 def test_a_region_cuts_the_output_and_must_have_data(folder, tmp_path):
