@@ -72,6 +72,18 @@ def test_the_loss_sees_the_direction_and_the_strength_of_storms():
     assert error(reference, weather(1, 256, strength=0.8)) > 4 * alike
 
 
+def test_the_shape_of_a_few_storms_has_no_steeper_gradient_than_that_of_many():
+    reference = weather(0, 256)
+    sums = StormSums(reference, everywhere(reference), STENCIL, 2)
+
+    def steepness(strength):
+        output = weather(1, 256, north=0.6, strength=strength).requires_grad_()
+        loss = shape_error(sums(output, everywhere(output)), sums.target)
+        return float(torch.autograd.grad(loss.sum(), output)[0].norm())
+
+    assert 0 < steepness(0.8) < steepness(1.0)
+
+
 def test_a_field_without_storms_gives_a_finite_loss_and_gradient():
     reference = torch.zeros(len(PATCH), 1, 3, 32)
     output = weather(0, 3).float().requires_grad_()

@@ -33,6 +33,8 @@ _MOMENT_WEIGHT = 0.2
 _LEAST_EXCESS, _LEAST_WEIGHT = 2e-6, 2e-7
 # A statistic counts half if its squared relative sampling error is this large.
 _SHAPE_NOISE, _EXCESS_NOISE = 0.01, 0.02
+# Below this share of the reference's mean excess, a composite's gradient fades out.
+_ENOUGH_EXCESS = 0.3
 
 
 class StormSums:
@@ -121,7 +123,11 @@ def shape_error(sums: Tensor, target: Tensor) -> Tensor:
     # A composite is 1 at its peak, unless its tail is empty, as rain's lower one is.
     size = wanted.square().sum(-1).clamp(min=1)
     noise = _jackknife(_described(target.sum(0) - target)[2]).sum(-1) / size
-    errors = (_described(sums)[2] - wanted).square().sum(-1) / size
+    _, own_excess, found = _described(sums)
+    errors = (found - wanted).square().sum(-1) / size
+    # The composite of a few storms has huge slopes, which would drown the call for more storms.
+    heeded = (own_excess.detach() / (_ENOUGH_EXCESS * excess)).clamp(max=1).square()
+    errors = errors.detach() + heeded * (errors - errors.detach())
     return _over_tails(errors / (1 + noise / _SHAPE_NOISE), excess)
 
 
