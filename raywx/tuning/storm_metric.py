@@ -48,7 +48,10 @@ class TrialPlan(Plan):
     @classmethod
     def in_sweep(cls, plan: Plan, base: Plan, own_folder: str) -> "TrialPlan":
         """A trial shares the step that is not swept, unless its values change that step too."""
-        others = ("step2",) if base.config.tune.step == 1 else ("step1", "debiased")
+        others = ["step1", "debiased"]
+        if base.config.tune.step == 1:
+            # A generative Step 2 trains on the output of the trial's own Step 1.
+            others = [] if plan.config.step2.generative else ["step2"]
         shared = frozenset(name for name in others if plan.keys[name] == base.keys[name])
         return cls(plan.config, plan.inputs, own_folder=own_folder, shared=shared)
 

@@ -52,6 +52,12 @@ def test_a_trial_trains_its_own_step_and_is_scored_without_test_data(data, copie
     assert sorted(path.name for path in (copied / "step2").iterdir()) == before
 
 
+@pytest.mark.parametrize(("mode", "shared"), [("generative", set()), ("sequential", {"step2"})])
+def test_a_sweep_of_step_1_shares_only_a_step_2_that_does_not_train_on_it(data, mode, shared):
+    base = Plan.from_config(tiny.config(data, "run", "tune.step=1", f"step2.mode={mode}"))
+    assert TrialPlan.in_sweep(base, base, "tune/x/trial").shared == shared
+
+
 @pytest.mark.parametrize("metric", ["storm_severity", "return_levels"])
 def test_too_strong_a_model_scores_worse(data, finished, short_years, monkeypatch, metric):
     plan = Plan.from_config(tiny.config(data, finished, f"tune.metric={metric}"))
