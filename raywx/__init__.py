@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from raywx.inference.model import Model, load
     from raywx.sphere.frame import WaveletFrame
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Catalogue",
     "Model",

@@ -135,6 +135,17 @@ def test_a_model_part_of_a_newer_format_is_refused(tmp_path):
         raywx.load(run).debias(xr.load_dataset(STORED / "format-1/gcm.nc"))
 
 
+@pytest.mark.filterwarnings("ignore::raywx.RaywxWarning")
+def test_an_output_that_0_1_0_left_unfinished_is_finished(s3, tmp_path):
+    stored, files = STORED / "finished-0.1.0", s3fs.S3FileSystem(use_listings_cache=False)
+    output = shutil.copytree(STORED / "unfinished-0.1.0.zarr", tmp_path / "out.zarr")
+    boto3.client("s3").create_bucket(Bucket="raywx-stored")
+    files.pipe("raywx-stored/test.nc", (stored / "test.nc").read_bytes())
+    raywx.load(stored / "run").apply("s3://raywx-stored/test.nc", str(output), seed=7)
+    files.rm("raywx-stored", recursive=True)
+    tiny.assert_same_fields(xr.load_dataset(stored / "seed-7.nc"), tiny.opened(output))
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::raywx.RaywxWarning")
 @pytest.mark.parametrize("config", ["run/config.yaml", "typed.yaml"])

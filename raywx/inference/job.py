@@ -4,6 +4,7 @@ import warnings
 
 import xarray as xr
 
+import raywx
 from raywx.data.plausibility import Baseline, Fault, ValueScreen, distinct, judge, sample
 from raywx.data.reader import MemberReader
 from raywx.data.times import TimeAxis
@@ -15,7 +16,7 @@ from raywx.inference.reading import ForwardReader
 from raywx.inference.resume_marker import ResumeMarker
 from raywx.inference.training_range import RangeExceedance, caveats
 from raywx.progress import log, progress
-from raywx.store.outputs import MemoryOutput, NetcdfOutput, ZarrOutput, common_axis
+from raywx.store.outputs import Attributes, MemoryOutput, NetcdfOutput, ZarrOutput, common_axis
 from raywx.store.run_folder import key_of
 from raywx.store.storage import Location
 
@@ -74,7 +75,7 @@ class InferenceJob:
                 )
         product, netcdf = self._product, target.name.lower().endswith((".nc", ".nc4"))
         inputs = [reader.fingerprint for reader in self._readers]
-        key = key_of(inputs, product.attributes, product.members, product.chunks)
+        key = key_of(inputs, _as_keyed(product.attributes), product.members, product.chunks)
         marker = ResumeMarker(target, key)
         self._done, self._excess, self._faults = marker.read()
         if not self._done:
@@ -146,3 +147,9 @@ class InferenceJob:
     def _warn(self, messages: list[str]) -> None:
         for message in messages:
             warnings.warn(message, RaywxWarning, stacklevel=4)
+
+
+def _as_keyed(attributes: Attributes) -> Attributes:
+    """A store's key always names the first version, so that any later one can finish the store."""
+    before, _, after = str(attributes["history"]).rpartition(f"raywx {raywx.__version__}:")
+    return attributes | {"history": f"{before}raywx 0.1.0:{after}"}
