@@ -37,14 +37,12 @@ DEFAULT = "raywx"
 VARIANTS = {
     DEFAULT: [],
     "no networks": ["step1.steps=0", "step2.steps=0"],
-    "version 0.1.0": ["defaults=0.1.0"],
     "no Step 1 networks": ["step1.steps=0"],
     "Step 2 as a regression": ["step2.mode=sequential", "step2.steps=200", "step2.channels=32"],
     "no storm loss in Step 2": ["step2.storm_weight=0"],
     "no coarse wind": ["step2.read_wind=false"],
 }
 ON_EVERY_SEED = (DEFAULT, "no networks")
-IN_BOTH_CLIMATES = (DEFAULT, "version 0.1.0")
 _TRUTHS = {"long": TRUTH, "stormy": STORMY_TRUTH}
 _COLUMNS = {
     "long": "shape vorticity_2 vorticity_10 vorticity_100 wind_2 wind_10 wind_100 wind_100_rms "
@@ -81,7 +79,7 @@ class Bed:
                 write_store(self.folder / "draft.zarr", self.harmonics(name), FIRST_YEARS[name])
                 (self.folder / "draft.zarr").rename(self.folder / f"{name}.zarr")
         case = shutil.copy(Path(__file__).with_name("case.yaml"), self.folder)
-        given = [f"run_dir={self.folder / 'run'}", "defaults=0.2.0", *self.overrides, *overrides]
+        given = [f"run_dir={self.folder / 'run'}", *self.overrides, *overrides]
         run(load_config(str(case), given), stage)
 
     def saved(self, name: str, find: Callable[[], dict[str, Scores]]) -> dict[str, Scores]:
@@ -97,7 +95,7 @@ class Bed:
         return self.saved(f"baselines, {climate}", find)
 
     def variant(self, name: str) -> dict[str, Scores]:
-        """A variant's scores in each climate, and for the default those of its catalogue."""
+        """A variant's scores, and for the default those of the stormier climate and a catalogue."""
         return self.saved(name, partial(self._measure, name))
 
     def _measure(self, name: str) -> dict[str, Scores]:
@@ -105,10 +103,9 @@ class Bed:
         self.run("step2", *VARIANTS[name])
         found = {"training": {"minutes": round((time.perf_counter() - began) / 60, 1)}}
         predictor = raywx.load(self.folder / "run")._predictor
-        if name in IN_BOTH_CLIMATES:
-            found["stormy"] = self._generated(predictor, "stormy")
         if name != DEFAULT:
             return found | {"long": self._generated(predictor, "long")}
+        found["stormy"] = self._generated(predictor, "stormy")
         catalogue, truth = self.folder / "run" / "catalogue", load_truth()
         self.run(
             "catalogue", f"catalogue.gcm={self.folder}/gcm-long.zarr", "catalogue.keep_fields=1"

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from raywx.config.sources import Source
+from raywx.config.training import Step1, Step2
 from raywx.data.reader import AbsentError, Conventions, MemberReader, open_source, refuse_monthly
 from raywx.data.times import TimeAxis, duration_label
 from raywx.errors import InputError, RaywxWarning, StorageError
@@ -50,8 +51,8 @@ output:
   realisations: 1  # full fields to draw from each test member
   winds: false  # true adds u, v and wind_speed, given vorticity and divergence
 
-step1: {{steps: 200}}  # 0 keeps the linear correction alone
-step2: {{steps: 1000}}
+step1: {{steps: {step1_steps}}}  # 0 keeps the linear correction alone
+step2: {{steps: {step2_steps}}}
 """
 
 
@@ -131,6 +132,8 @@ def init(
         everywhere="wherever both have data" if regional else "the globe, at far more cost",
         region="null" if regional else "western-europe",
         grid="reference" if regional else "regular",
+        step1_steps=Step1().steps,
+        step2_steps=Step2().steps,
         coarse=coarse,
         fine=fine,
         step=duration_label(members[0][1].times.step),

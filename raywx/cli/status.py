@@ -85,5 +85,5 @@ def _training(folder: Location) -> str:
         state += f"; loss {history.losses[0][1]:.4f} to {history.losses[-1][1]:.4f}"
     return (
         f"{state}; validation {history.scores[0][1]:.4f} to {history.best_score:.4f} "
-        f"(best at step {history.best_step})"
+        f"(keeps step {history.best_step})"
     )

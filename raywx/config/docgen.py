@@ -138,7 +138,8 @@ def _presets() -> str:
     for section, key in keys:
         default = getattr(Config.model_fields[section].default, key)
         values = [preset.get(section, {}).get(key, default) for preset in PRESETS.values()]
-        rows.append([f"`{section}.{key}`", *map(_value, values)])
+        if any(value != default for value in values):
+            rows.append([f"`{section}.{key}`", *map(_value, values)])
     return _table(["key", *PRESETS], rows)
 
 

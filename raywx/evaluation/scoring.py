@@ -33,7 +33,7 @@ def score(data: EvaluationData, settings: Evaluate, seed: int) -> dict[str, Any]
         seed: Seeds the bootstrap and MBCn's rotations.
 
     Returns:
-        The content of scores.json, as strict JSON values. docs/evaluation.md lists its keys.
+        The content of scores.json, as strict JSON values. docs/scores-json.md lists its keys.
     """
     data = masks.masked(data)
     points = choose_points(settings.points, data.lat, data.lon, masks.shown_points(data))

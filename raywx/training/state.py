@@ -15,7 +15,7 @@ class State:
 
     Attributes:
         weights: The present weights.
-        best: The weights with the best validation score so far.
+        best: The weights that are kept so far, as `schedule.kept_step` chooses.
         exp_avg: Adam's moving average of the gradient.
         exp_avg_sq: Adam's moving average of the squared gradient.
     """

@@ -80,7 +80,11 @@ def test_in_an_override(sample, monkeypatch, mistake, advice, fix, key, expected
             "drop them",
             'variables=["vorticity", "divergence"]',
         ),
-        ("step1.quantile_weight=0 step1.spectrum_weight=0", "steps to 0", "step1.steps=0"),
+        (
+            "step1.quantile_weight=0 step1.spectrum_weight=0 step1.storm_weight=0",
+            "steps to 0",
+            "step1.steps=0",
+        ),
         ("reference.test=2001-12-31", "move one", 'reference.train=[["2001", "2001-12-30"]]'),
         ("fine_level=2", "lower coarse_level", "coarse_level=2"),
     ],
