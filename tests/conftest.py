@@ -81,6 +81,26 @@ def s3(moto_endpoint, monkeypatch):
     s3fs.S3FileSystem.clear_instance_cache()
 
 
+@pytest.fixture
+def stored_bucket(s3):
+    """The bucket in which the stored runs were made. The function fills it from a folder."""
+    import boto3
+    import s3fs
+
+    files, client = s3fs.S3FileSystem(use_listings_cache=False), boto3.client("s3")
+    client.create_bucket(Bucket="raywx-stored")
+
+    def put(name):
+        folder = tiny.ROOT / "tests/stored" / name
+        for file in filter(Path.is_file, folder.rglob("*")):
+            key = str(file.relative_to(folder))
+            client.put_object(Bucket="raywx-stored", Key=key, Body=file.read_bytes())
+        return files
+
+    yield put
+    files.rm("raywx-stored", recursive=True)
+
+
 def made_once(tmp_path_factory, name, make):
     """A folder that `make` fills once, however many test processes ask for it."""
     base = tmp_path_factory.getbasetemp()

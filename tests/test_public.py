@@ -10,9 +10,8 @@ import re
 import shutil
 from pathlib import Path
 
-import boto3
+import pandas as pd
 import pytest
-import s3fs
 import xarray as xr
 
 import raywx
@@ -136,43 +135,53 @@ def test_a_model_part_of_a_newer_format_is_refused(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::raywx.RaywxWarning")
-def test_an_output_that_0_1_0_left_unfinished_is_finished(s3, tmp_path):
-    stored, files = STORED / "finished-0.1.0", s3fs.S3FileSystem(use_listings_cache=False)
+def test_an_output_that_0_1_0_left_unfinished_is_finished(stored_bucket, tmp_path):
+    stored = STORED / "finished-0.1.0"
     output = shutil.copytree(STORED / "unfinished-0.1.0.zarr", tmp_path / "out.zarr")
-    boto3.client("s3").create_bucket(Bucket="raywx-stored")
-    files.pipe("raywx-stored/test.nc", (stored / "test.nc").read_bytes())
+    stored_bucket(stored.name)
     raywx.load(stored / "run").apply("s3://raywx-stored/test.nc", str(output), seed=7)
-    files.rm("raywx-stored", recursive=True)
     tiny.assert_same_fields(xr.load_dataset(stored / "seed-7.nc"), tiny.opened(output))
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::raywx.RaywxWarning")
 @pytest.mark.parametrize("config", ["run/config.yaml", "typed.yaml"])
-def test_a_run_that_0_1_0_finished_is_not_trained_again(s3, config):
+def test_a_run_that_0_1_0_finished_is_not_trained_again(stored_bucket, config):
     """With its own stored config, and with the short one that its user typed."""
-    stored, client = STORED / "finished-0.1.0", boto3.client("s3")
-    files, run = s3fs.S3FileSystem(use_listings_cache=False), "s3://raywx-stored/run"
-    client.create_bucket(Bucket="raywx-stored")
-    for file in filter(Path.is_file, stored.rglob("*")):
-        key = str(file.relative_to(stored))
-        client.put_object(Bucket="raywx-stored", Key=key, Body=file.read_bytes())
-
-    def results():
-        rewritten = re.compile(r"/run/(lock/|headers/|run\.json|config\.yaml|model\.json)")
-        found = files.find(run, detail=True)
-        return {
-            name: (i["ETag"], i["LastModified"])
-            for name, i in found.items()
-            if not rewritten.search(name)
-        }
-
-    before = results()
+    files, run = stored_bucket("finished-0.1.0"), "s3://raywx-stored/run"
+    before = tiny.stored_results(files)
     finished = tiny.command("run", f"s3://raywx-stored/{config}", f"run_dir={run}")
     assert finished.returncode == 0, finished.stderr
-    assert results() == before
+    assert tiny.stored_results(files) == before
     assert "done in" not in finished.stderr
     assert b"defaults: 0.1.0" in files.cat_file(f"{run}/config.yaml")
-    weather = raywx.load(run).downscale(xr.load_dataset(stored / "test.nc"), seed=7)
-    tiny.assert_same_fields(xr.load_dataset(stored / "seed-7.nc"), weather)
-    files.rm("raywx-stored", recursive=True)
+    assert_stored_weather(run, "finished-0.1.0")
+
+
+@pytest.mark.filterwarnings("ignore::raywx.RaywxWarning")
+@pytest.mark.parametrize("name", ["finished-0.2.0", "regional-0.2.0"])
+def test_a_model_of_0_2_0_gives_its_stored_weather(name):
+    assert_stored_weather(STORED / name / "run", name)
+
+
+def assert_stored_weather(run, name):
+    weather = raywx.load(run).downscale(xr.load_dataset(STORED / name / "test.nc"), seed=7)
+    tiny.assert_same_fields(xr.load_dataset(STORED / name / "seed-7.nc"), weather)
+
+
+@pytest.mark.slow
+def test_a_catalogue_of_0_2_0_gives_its_stored_losses_and_export(tmp_path):
+    stored = STORED / "finished-0.2.0"
+    catalogue = raywx.open_catalogue(stored / "run")
+    assert (len(catalogue.years), len(catalogue.events), catalogue.complete) == (12, 266, True)
+    # `risk` must also know the stored output for its own, and replace it.
+    risk = shutil.copytree(stored / "risk", tmp_path / "risk")
+    for line in (
+        ("risk", stored / "run", "--out", risk),
+        ("export", stored / "run", tmp_path / "export", "--format", "csv"),
+    ):
+        finished = tiny.command(*line)
+        assert finished.returncode == 0, finished.stderr
+    assert (risk / "risk.html").exists()
+    for file in (*stored.glob("risk/*.csv"), *stored.glob("export/*.csv")):
+        then, now = pd.read_csv(file), pd.read_csv(tmp_path / file.relative_to(stored))
+        pd.testing.assert_frame_equal(now[then.columns], then, obj=file.name)

@@ -51,6 +51,11 @@ def config(data, run_dir, *overrides):
 
 
 def run_here(data, run_dir, stage, *overrides, keep_last=True):
+    run_config_here(config(data, run_dir, *overrides), stage, keep_last)
+    return run_dir
+
+
+def run_config_here(settings, stage, keep_last=False):
     """Run a stage in this process. `keep_last` keeps networks that validation would drop."""
     from raywx.pipeline.run import run
     from raywx.training import schedule
@@ -60,14 +65,20 @@ def run_here(data, run_dir, stage, *overrides, keep_last=True):
         mock.patch("raywx.pipeline.catalogue.stage.WorkerPool", PoolHere),
         mock.patch.object(schedule, "LEAST_GAIN", -1 if keep_last else schedule.LEAST_GAIN),
     ):
-        run(config(data, run_dir, *overrides), stage)
-    return run_dir
+        run(settings, stage)
 
 
 def command(*arguments, **options):
     """Run the `raywx` command in a process of its own."""
     line = [sys.executable, "-m", "raywx", *map(str, arguments)]
     return subprocess.run(line, capture_output=True, text=True, **options)
+
+
+def stored_results(files):
+    """The identity of each file of the stored run on S3, but for those that any command writes."""
+    rewritten = re.compile(r"/(lock/|headers/|(run|model|catalogue)\.json|config\.yaml|years\.)")
+    found = files.find("s3://raywx-stored/run", detail=True)
+    return {n: (i["ETag"], i["LastModified"]) for n, i in found.items() if not rewritten.search(n)}
 
 
 def peak_memory(work):

@@ -8,6 +8,7 @@ import torch
 import xarray as xr
 
 import raywx
+from raywx.config.loading import load_config
 from raywx.config.training import Step1, Step2
 from raywx.data.reader import open_source
 from raywx.inference.parts import debias_spec, downscale_spec
@@ -74,6 +75,18 @@ def test_the_same_config_and_inputs_keep_their_keys(data, monkeypatch):
         "691f61dc5d881bb6",
         "754363c9bdba3534",
     ]
+
+
+@pytest.mark.parametrize(
+    ("name", "stage"), [("finished-0.2.0", "catalogue"), ("regional-0.2.0", "run")]
+)
+def test_a_run_that_0_2_0_finished_is_not_trained_again(stored_bucket, name, stage):
+    files = stored_bucket(name)
+    before = tiny.stored_results(files)
+    config = load_config("s3://raywx-stored/typed.yaml", ["run_dir=s3://raywx-stored/run"])
+    tiny.run_config_here(config, stage)
+    after = tiny.stored_results(files)
+    assert {key: value for key, value in after.items() if "/prepared/" not in key} == before
 
 
 def test_the_docs_give_every_formats_version():
