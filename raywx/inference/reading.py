@@ -58,7 +58,9 @@ class ForwardReader:
         limit = min(2**layout.fine_level, reader.band_limit)
         analysis = DeviceAnalysis(layout, limit, self._device)
         checked = min(2 ** compared_level(layout.coarse_level), limit)
-        for streams in reader.select(slice(first, None)).fields(screen):
+        # On a CPU, large batches would outlive a chunk's arrays and leave gaps in their heap.
+        shrink = 4 if self._device.type == "cpu" else 1
+        for streams in reader.select(slice(first, None)).fields(screen, shrink):
             projected = {}
             for key, runs in streams.items():
                 parts = [

@@ -221,10 +221,17 @@ class MemberReader:
                     observer.see_harmonics(batch)
                 yield transforms.resize(batch, band_limit)
 
-    def fields(self, observer: Observer | None = None) -> Iterator[dict[str, Runs]]:
-        """Consecutive batches of all its times. Each has every stream's physical fields."""
+    def fields(
+        self, observer: Observer | None = None, shrink: int = 1
+    ) -> Iterator[dict[str, Runs]]:
+        """Consecutive batches of all its times. Each has every stream's physical fields.
+
+        Args:
+            observer: Is shown the stored fields.
+            shrink: Makes the batches this many times smaller than usual.
+        """
         nodes = prod(self.domain.grid.shape) if self.domain else 0
-        size = self._batch_size(isqrt(nodes))
+        size = max(self._batch_size(isqrt(nodes)) // shrink, 1)
         with OpenFiles() as files:
             readers = {key: self._runs(key, files, size, observer) for key in self.streams}
             for _ in range(0, len(self.times), size):

@@ -155,11 +155,12 @@ def _simulate(
     finders = [EventFinder(job.record, reference, times, stretch.years) for _ in keys]
     names = list(manifest.outputs) if stretch.fields else job.event_outputs
     series = [job.event_series(times, names) for _ in keys]
-    years, total = _describe_years(job, stretch), RangeExceedance()
+    years = _describe_years(job, stretch)
     seen_times = model_times(stretch.reader, manifest)
     reader = ForwardReader(stretch.reader, manifest.layout.coarse, screen, device)
 
-    for start, stop in _chunks(job, stretch):
+    def simulate_chunk(start: int, stop: int) -> RangeExceedance:
+        total = RangeExceedance()
         debiased = predictor.debias(reader.read, seen_times, start, stop, "full")
         for row, fields in enumerate(predictor.device_outputs(debiased, "full", keys, names)):
             outputs = fields.checked()
@@ -179,7 +180,11 @@ def _simulate(
             if start <= (middle := (year.start + year.stop) // 2) < stop:
                 raw = debiased.raw[..., debiased.keep.start + middle - start :]
                 years.loc[row, "gcm_year"] = _weather_hash(download(raw[..., 0]))
-    return finders, years, total
+        return total
+
+    # A chunk's arrays are freed together, before the next chunk's are made.
+    beyond = sum((simulate_chunk(*chunk) for chunk in _chunks(job, stretch)), RangeExceedance())
+    return finders, years, beyond
 
 
 def _weather_hash(coefficients: np.ndarray) -> int:
