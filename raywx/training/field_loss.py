@@ -146,11 +146,12 @@ class FieldLoss:
         for tile in self.tiles:
             read = outputs.index_select(0, tile.centers).requires_grad_(differentiable)
             sums = tile.sums(read, batch)
-            graphs.append((read, sums))
+            if differentiable:  # tiles overlap, so together they read the outputs many times over
+                graphs.append((read, sums))
             for name, value in (sums | {"target": tile.storms.target}).items():
                 zeros = value.new_zeros(self.zones.shape[1], *value.shape, dtype=torch.float64)
                 totals.setdefault(name, zeros)[tile.band] += value.detach()
-        return Measurement(totals, graphs if differentiable else [])
+        return Measurement(totals, graphs)
 
     def value(self, totals: Sums, running: Tensor | None) -> Tensor:
         """Return the loss, from all shards' totals and the running sums of the storms."""

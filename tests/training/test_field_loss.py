@@ -1,5 +1,7 @@
 """Training on fields: the gradient that shards exchange, and what the generator learns."""
 
+import weakref
+
 import numpy as np
 import pytest
 import torch
@@ -9,6 +11,7 @@ from raywx.config.training import Step1, Step2
 from raywx.sphere.regions import Layout, Region
 from raywx.testing import tasks
 from raywx.training.coordinator import Coordinator
+from raywx.training.field_loss import TileLoss
 from raywx.training.schedule import kept_step, learning_rate
 from tests.tiny import PoolHere
 
@@ -62,6 +65,21 @@ def test_the_shards_gradient_is_the_slope_of_the_loss(step):
         return coordinator.gradient(0) * len(task.spec.centers)
 
     assert (moved(0.0005) - moved(-0.0005)) / 0.001 == pytest.approx(size, rel=0.03)
+
+
+def test_validation_holds_one_tiles_outputs_at_a_time(monkeypatch):
+    coordinator, _ = loaded(task_of(1), 1)
+    sums, read, held = TileLoss.sums, [], []
+
+    def counted(tile, outputs, batch):
+        read.append(weakref.ref(outputs))
+        held.append(sum(reference() is not None for reference in read))
+        return sums(tile, outputs, batch)
+
+    monkeypatch.setattr(TileLoss, "sums", counted)
+    coordinator.validate(0)
+    assert len(held) > 2
+    assert max(held) == 1
 
 
 def test_the_rate_warms_up_and_decays_to_nothing():
