@@ -1,6 +1,8 @@
 """Any `torch.nn.Module` as a network, with its gradient from autograd."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +13,18 @@ from raywx.models.networks.network import DEFAULT_TILE_BYTES, Backend, Network, 
 
 # The name of the weight that multiplies the output of a module which does not start at zero.
 GAIN = "raywx.output_gain"
+
+
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """Keep float32 in cuDNN's layers, which by default round to three digits on recent GPUs."""
+    cudnn: Any = torch.backends.cudnn
+    before = cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision
+    cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision = before
 
 
 class ModuleNetwork(Network):
@@ -55,6 +69,7 @@ class ModuleNetwork(Network):
         return "autograd"
 
     @torch.no_grad()
+    @_without_tf32()
     def forward(
         self, weights: Weights, inputs: ConeInputs, *, keep_bytes: int = 0
     ) -> tuple[Tensor, Tape | None]:
@@ -69,6 +84,7 @@ class ModuleNetwork(Network):
         return outputs, None
 
     @torch.enable_grad()
+    @_without_tf32()
     def backward(
         self, weights: Weights, inputs: ConeInputs, grad_output: Tensor, tape: Tape | None = None
     ) -> Weights:

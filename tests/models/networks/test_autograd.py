@@ -92,6 +92,26 @@ def test_the_memory_limit_bounds_the_batch_that_the_module_sees(monkeypatch):
     assert max(batches) < 20_000 / 3
 
 
+def test_cudnn_keeps_float32_in_both_passes_and_only_there(monkeypatch):
+    network, seen = ModuleNetwork(f"{HERE}:Mixed", 5, 2), set()
+    weights, inputs, grad_output = random_case(network, 1)
+    forward, cudnn = modules.Mixed.forward, torch.backends.cudnn
+
+    def precisions():
+        return cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision
+
+    def watched(module, x):
+        seen.add(precisions())
+        return forward(module, x)
+
+    monkeypatch.setattr(modules.Mixed, "forward", watched)
+    network.forward(weights, inputs)
+    network.backward(weights, inputs, grad_output)
+    assert seen == {("ieee", "ieee")}
+    assert precisions() == ("tf32", "tf32")
+    assert cudnn.allow_tf32  # torch refuses to read this while the settings disagree
+
+
 @pytest.mark.slow
 def test_another_device_is_never_waited_for():
     """`meta` tensors have no values, so any use of one on the host would raise."""
