@@ -18,8 +18,10 @@ from raywx.progress import log
 from raywx.store.wavelets import CHUNK_CENTERS, center_chunks
 from raywx.training.partition import Partition
 from raywx.training.tasks import GeneratorBatcher, WindowBatcher
+from raywx.training.tiles import scored_centers
 
 _PROCESS = 330 * 2**20  # a process that has imported torch and raywx, measured
+_TILE_SERIES = 48  # the series that the storm loss keeps for each point that it scores, measured
 _COMPRESSED = 0.95  # of float32 weather under Blosc, measured on the SPEEDY case's outputs
 _MOST_POINTS = 721 * 1440
 # Past these, a run on S3 draws a warning.
@@ -67,6 +69,9 @@ def need(batcher: WindowBatcher, truth: int, shards: int, block: float) -> Need:
     sampled = batcher.resamples * batcher.batch_windows / len(train)
     paired = spec.levels.start > spec.layout.coarse_level
     shared = spec.settings.share_weights
+    has_tiles = spec.settings.storm_weight or isinstance(batcher, GeneratorBatcher)
+    level = spec.levels.start if paired else spec.levels.stop
+    on_tiles = _TILE_SERIES * len(scored_centers(spec, level)) * batch if has_tiles else 0
 
     def memory(shard: int) -> float:
         owned = partition.owned(shard)
@@ -80,6 +85,7 @@ def need(batcher: WindowBatcher, truth: int, shards: int, block: float) -> Need:
         loading = 6 * min(CHUNK_CENTERS, loaded) * max(longest, truth)
         state = 4 * 6 * spec.network.size * (1 if shared else count)
         working = min(2 * block * 2**20, 2000 * count * batch)
+        working += series * on_tiles * count / len(spec.centers)
         return (
             _PROCESS
             + state

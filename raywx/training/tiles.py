@@ -59,10 +59,15 @@ class FieldTile:
         return kernel
 
 
+def scored_centers(spec: NetworkSpec, level: int) -> np.ndarray:
+    """The centers of `level` that lie in the region."""
+    return replace(spec.layout, fine_level=level).near(range(level, level + 1), 0)
+
+
 def field_tiles(spec: NetworkSpec, level: int) -> list[FieldTile]:
     """Cut the centers of `level` that lie in the region into tiles, from north to south."""
     layout = replace(spec.layout, fine_level=level)
-    first, scored = layout.span(level).start, layout.near(range(level, level + 1), 0)
+    first, scored = layout.span(level).start, scored_centers(spec, level)
     bands = np.searchsorted(_BAND_EDGES, layout.lat[scored])
     centers = _directions(spec.layout, spec.centers)
     levels = spec.layout.level[spec.centers]

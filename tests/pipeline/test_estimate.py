@@ -31,3 +31,12 @@ def test_a_run_that_is_too_large_for_s3_draws_warnings(data, s3, monkeypatch):
     estimate.refuse_too_large(plan, [estimate.Need("step2", "step 2", 1, 1, 1, 155 * 10**9)])
     for warning, cause in zip(warnings, ["155 GB of weights", "objects", "requests"], strict=True):
         assert cause in warning
+
+
+def test_the_storm_loss_counts_in_a_shards_memory(data):
+    def memory(*overrides):
+        plan = Plan.from_config(tiny.config(data, "run", "region=global", *overrides))
+        return estimate.needs(plan)[0].memory
+
+    # Level 4 has 496 centers, and a batch has about 1,000 steps.
+    assert 0.1e9 < memory() - memory("step1.storm_weight=0") < 0.3e9
