@@ -38,6 +38,7 @@ def baselines(
         "quantile mapping": score(quantile_mapping(gcm, reference, run)),
         "quantile mapping to 1e-4": score(quantile_mapping(gcm, reference, run, tail=1e-4)),
         "Gumbel fit of the reference": gumbel,
+        "the reference itself": score(reference),
     }
 
 
