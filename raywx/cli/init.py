@@ -189,4 +189,7 @@ def _periods(reader: MemberReader) -> tuple[list[str], list[str]]:
     years = np.flatnonzero(np.diff(times.year())) + 1
     if len(years) and len(times) * times.step > 700 * 86400:
         cut = int(years[np.abs(years - cut).argmin()])
-    return [times.label(0), times.label(cut - 1)], [times.label(cut), times.label(len(times) - 1)]
+    labels = [times.label(index) for index in (0, cut - 1, cut, len(times) - 1)]
+    # A daily reference takes the GCM's hour, which a period that ends at its own might leave out.
+    ends = [label.partition("T")[0] if times.step % 86400 == 0 else label for label in labels]
+    return ends[:2], ends[2:]

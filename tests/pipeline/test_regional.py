@@ -144,6 +144,8 @@ def test_check_and_init_describe_a_regional_run(folder, tmp_path):
     config = load_config(tmp_path / "new.yaml", [f"run_dir={tmp_path}/run"])
     assert (config.coarse_level, config.fine_level) == (6, 8)
     assert (config.region, config.output.grid) == (None, "reference")
+    periods = [*config.reference.train, *config.reference.test]
+    assert not any("T" in end for period in periods for end in period), "daily data has dates"
     text = check(config, deep=True)
     assert "8 x 9 cells of the reference, 62 with data" in text
     assert "pr is at least 0 mm/day, with dry days" in text

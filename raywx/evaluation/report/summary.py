@@ -69,9 +69,11 @@ def _cell(cell: dict[str, Any]) -> str:
 def _fine_scales(scores: dict[str, Any]) -> list[str]:
     lines = []
     if added := scores.get("added_scales"):
-        ratios = _ratios({name: cell["value"] for name, cell in added["variables"].items()})
+        # A variable that is calibrated to the reference's cells has only its levels' ratios.
+        cells = added["variables"].items()
+        ratios = _ratios({name: cell["value"] for name, cell in cells if cell["value"] is not None})
         title = "Standard deviation of the scales that Step 2 adds, relative to the reference"
-        lines += _wrapped(f"{title} (1 is ideal): {ratios}", "  ")
+        lines += _wrapped(f"{title} (1 is ideal): {ratios}".rstrip(), "  ")
     for level in scores.get("levels", []):
         if level["fine"]:
             lines += _wrapped(
