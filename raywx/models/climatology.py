@@ -1,5 +1,6 @@
 """Seasonal means and scales of many series at once, and the trend around them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,7 +59,8 @@ class Climatology:
 
     def scale_on(self, device: torch.device, times: TimeAxis) -> Tensor:
         """`scale_at`, computed on a device."""
-        return self._evaluate_on(device, times, self.log_scale).exp_()
+        # torch's exp2 is several times as fast as its exp, measured on an AMD CPU.
+        return self._evaluate_on(device, times, self.log_scale / np.float32(np.log(2))).exp2_()
 
     def _evaluate_on(self, device: torch.device, times: TimeAxis, values: np.ndarray) -> Tensor:
         terms = upload(design(times, self.log_scale.shape[-1] // 2)[: values.shape[-1]], device)
@@ -163,12 +165,20 @@ def running_mean(
     low = np.searchsorted(numbers, numbers[keep] - half_width)
     high = np.searchsorted(numbers, numbers[keep] + half_width, side="right")
     count = np.maximum(high - low, half_width).astype(np.float32)
-    starts, stops, divisor = (upload(array, anomalies.device) for array in (low, high, count))
+    starts, stops = (_columns(index, anomalies.device) for index in (low, high))
+    divisor = upload(count, anomalies.device)
     flat = anomalies.reshape(-1, len(numbers))
     result = flat.new_empty(len(flat), len(low), dtype=torch.float32)
     block = max(block_values(flat.device) // (16 * len(numbers)), 1)
     for series, out in zip(flat.split(block), result.split(block), strict=True):
         total = torch.nn.functional.pad(series, (1, 0)).cumsum(1, dtype=torch.float64)
-        ends = (total.gather(1, index.expand(len(series), -1)) for index in (stops, starts))
-        out.copy_(torch.sub(*ends)).div_(divisor)
+        out.copy_(stops(total) - starts(total)).div_(divisor)
     return result.view(*anomalies.shape[:-1], -1)
+
+
+def _columns(index: np.ndarray, device: torch.device) -> Callable[[Tensor], Tensor]:
+    """Return a function that picks columns of a matrix. Consecutive ones need no copy."""
+    if len(index) and (np.diff(index) == 1).all():
+        return lambda matrix: matrix[:, index[0] : index[-1] + 1]
+    places = upload(index, device)
+    return lambda matrix: matrix.gather(1, places.expand(len(matrix), -1))

@@ -5,6 +5,8 @@ along each ring, one small matrix from rings to latitudes for each zonal wavenum
 sum along each latitude. For a region and many times, that costs far less than global transforms.
 """
 
+from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any, Literal
 
 import ducc0
@@ -17,6 +19,7 @@ from raywx.sphere.grids import Grid
 from raywx.sphere.regions import Layout, Patch, ring_spacing
 
 _WORKING_VALUES = 2**22
+_MOST_KEPT = 2**19  # harmonics of one level's impulses, which are 8 MB
 _REACH = 24  # ring spacings, past which a wavelet is below a thousandth of its peak
 Axes = tuple[np.ndarray, np.ndarray]  # latitudes and longitudes
 
@@ -119,14 +122,24 @@ def _on_rings(
     return (response[1].imag if derivative == "east" else response[0].real).T
 
 
+def _impulses(level: int, rings: range) -> Iterable[np.ndarray]:
+    return harmonics.ring_impulses(Grid.recognise(*center_axes(level)), 2**level, rings)
+
+
+@lru_cache(maxsize=8)
+def _kept_impulses(level: int, rings: range) -> Iterable[np.ndarray]:
+    """A coarse level has a filter for each finer level's guides, and all start from these."""
+    return tuple(_impulses(level, rings))
+
+
 def _exact_kernel(
     patch: Patch, gain: np.ndarray, lat: np.ndarray, derivative: str | None
 ) -> np.ndarray:
     limit = 2**patch.level
     kernel = np.empty((limit, len(lat), len(patch.rings)), np.float32)
-    grid = Grid.recognise(*center_axes(patch.level))
-    gains = gain[harmonics.degrees(limit)] / grid.shape[1]
-    for i, impulse in enumerate(harmonics.ring_impulses(grid, limit, patch.rings)):
+    gains = gain[harmonics.degrees(limit)] / len(center_axes(patch.level)[1])
+    impulses = _kept_impulses if len(patch.rings) * len(gains) <= _MOST_KEPT else _impulses
+    for i, impulse in enumerate(impulses(patch.level, patch.rings)):
         # An impulse at longitude 0 holds every wavenumber, so it gives a column of each matrix.
         alm = impulse[None] * gains
         kernel[..., i] = _on_rings(alm, lat, derivative, lmax=limit - 1)

@@ -22,6 +22,7 @@ from raywx.sphere.sites import Sites
 from raywx.store.storage import Location
 
 Attributes = dict[str, Any]
+_POINTS_AT_ONCE = 128  # whose series stay in the cache while they are transposed
 
 
 def common_axis(axes: Sequence[TimeAxis], names: Sequence[str]) -> TimeAxis:
@@ -123,10 +124,13 @@ class Product:
     def block(self, fields: np.ndarray, places: np.ndarray) -> tuple[slice, np.ndarray]:
         """Fields (point, variable, time) as (variable, time, lat, lon), with NaN in their gaps."""
         steps = slice(int(places[0]), int(places[-1]) + 1)
-        block = np.full(
-            (fields.shape[1], steps.stop - steps.start, len(fields)), np.nan, np.float32
-        )
-        block[:, places - steps.start] = fields.transpose(1, 2, 0)
+        block = np.empty((fields.shape[1], steps.stop - steps.start, len(fields)), np.float32)
+        rows: slice | np.ndarray = slice(None)
+        if len(places) < block.shape[1]:
+            block[:], rows = np.nan, places - steps.start
+        for first in range(0, len(fields), _POINTS_AT_ONCE):
+            points = slice(first, first + _POINTS_AT_ONCE)
+            block[:, rows, points] = fields[points].transpose(1, 2, 0)
         return steps, block.reshape(*block.shape[:2], *self.sites.cells.shape)[:, :, self.rows]
 
 
